@@ -1,0 +1,11 @@
+"""Read the tables that people have, in bounded batches of typed Polars frames.
+
+A file travels one way. `source` gives its bytes and `lines` its text. One reader per format cuts
+that into cells, `columns` turns cells into values, and `table` drives them all.
+"""
+
+from adaptree.tables.base import Batch, Kind, ReadOptions, TableError
+from adaptree.tables.table import Table
+from adaptree.tables.writing import CsvWriter
+
+__all__ = ["Batch", "CsvWriter", "Kind", "ReadOptions", "Table", "TableError"]

@@ -1,0 +1,107 @@
+"""What the readers of all formats share: options, batches, limits and the error."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum, auto
+
+import polars as pl
+
+MAX_LINE_BYTES = 1 << 20
+MAX_COLUMNS = 10_000
+# Formats that are read by rows get batches of about this many cells: 8 MB of numbers.
+BATCH_CELLS = 1 << 20
+
+Notify = Callable[[str], None]
+
+
+class TableError(ValueError):
+    """A file cannot be read. The message says where, why, and what settles it."""
+
+
+class Kind(StrEnum):
+    """What a column holds."""
+
+    NUMBER = "number"
+    CATEGORY = "category"
+    KEY = "key"  # Like a category, but no word means missing: NA may be Namibia.
+    BOOLEAN = "true or false"
+    DATE = "date"
+    TIME = "time of day"
+    DATETIME = "date and time"
+
+
+class Need(Enum):
+    """What a reader must deliver of a column."""
+
+    NOTHING = auto()
+    CELLS = auto()
+    FLOATS = auto()  # Cells will do, but a reader may save time by parsing plain numbers itself.
+
+
+Needs = Callable[[str], Need]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Choices that override detection. None means: find out from the file."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_lines: int = 0
+    sheet: str | None = None
+    missing: Sequence[str] = field(default_factory=tuple)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows, and the line of the file on which each starts."""
+
+    frame: pl.DataFrame
+    lines: pl.Series
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, rows: slice) -> "Batch":
+        return Batch(self.frame[rows], self.lines[rows])
+
+    @classmethod
+    def consecutive(cls, frame: pl.DataFrame, first_line: int) -> "Batch":
+        return cls(frame, pl.int_range(first_line, first_line + frame.height, eager=True))
+
+    @classmethod
+    def of_cells(cls, columns: Mapping[str, Sequence[str | None]], lines: Sequence[int]) -> "Batch":
+        frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+        return cls(frame, pl.Series(lines, dtype=pl.Int64))
+
+
+class Reader(ABC):
+    """Cuts one format into cells: text, or values where the format has types of its own."""
+
+    description: str
+    names: list[str]
+    declared: Mapping[str, Kind] = {}  # The kinds that the file itself states.
+    row_word = "line"
+    usual_decimal: str | None = "."  # The mark to assume where the numbers do not show it.
+    has_header = True
+    grows = False  # Whether names can appear after the first rows.
+    fraction_read: float | None = None  # Set by readers that do not go through the bytes in order.
+
+    @abstractmethod
+    def batches(self, needs: Needs) -> Iterator[Batch]:
+        """Yield the rows. At a bad row, yield all that precede it and then raise."""
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise TableError(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")
+
+
+def quoted(text: object, limit: int = 40) -> str:
+    """Show a user's text in a message: short, and with control characters made visible."""
+    text = str(text)
+    return repr(text if len(text) <= limit else text[:limit] + "...")

@@ -1,0 +1,242 @@
+"""Give each column a kind, once, and turn its cells into values of that kind."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import polars as pl
+
+from adaptree.tables import dates, numbers
+from adaptree.tables.base import Kind, Need, ReadOptions, quoted
+from adaptree.tables.cells import MISSING_TEXT, MISSING_VALUE
+
+SAMPLE_VALUES = 1000
+BOOLEANS = {"true": True, "false": False}
+
+
+class BadCell(Exception):
+    """The cell at this position of the batch cannot be read."""
+
+    def __init__(self, position: int, problem: str) -> None:
+        super().__init__(problem)
+        self.position = position
+
+
+@dataclass
+class Context:
+    """What a column may consult when its own cells leave a doubt."""
+
+    options: ReadOptions
+    table_decimal: Callable[[], str | None]  # The mark that the other columns use.
+    whole_column: Callable[[str], Iterator[pl.Series]]  # Empty where a file cannot be read twice.
+
+
+class Column:
+    """A column's kind is fixed by its first values, and its spelling by the first that show it."""
+
+    def __init__(
+        self, name: str, context: Context, kind: Kind | None, usual_order: str | None = None
+    ) -> None:
+        self.name, self.kind = name, kind
+        self.has_values = False
+        self.decimal, self.date_order = context.options.decimal, context.options.date_order
+        self._context = context
+        self._kind_is_inferred = kind is None
+        self._usual_order = usual_order
+        self._unit: str | None = None
+        self._sentinels = [word.strip().lower() for word in context.options.missing]
+        spelled = pl.Series([word.replace(",", ".") for word in self._sentinels], dtype=pl.String)
+        self._numeric_sentinels = [n for n in numbers.parse_plain(spelled, ".") if n is not None]
+
+    @property
+    def need(self) -> Need:
+        is_plain = self.kind is Kind.NUMBER and self.has_values and not self._unit
+        # Polars would take 1.234 for a decimal, whatever the rest of the table says.
+        if is_plain and (self.decimal or self._context.table_decimal()) != ",":
+            return Need.FLOATS
+        return Need.CELLS
+
+    def describe(self) -> str:
+        if not self.has_values:
+            return "empty so far"
+        return ", ".join([str(self.kind), *self._spelling()])
+
+    def _spelling(self) -> Iterator[str]:
+        if self.kind is Kind.NUMBER and self.decimal == ",":
+            yield "decimal comma"
+        if self.kind is Kind.NUMBER and self._unit:
+            yield f"in {self._unit}"
+        if self.kind in (Kind.DATE, Kind.DATETIME) and self.date_order:
+            yield dates.ORDERS[self.date_order]
+
+    def convert(self, cells: pl.Series) -> pl.Series | None:
+        """The values, or None while the column has had none."""
+        cells = self._simplified(cells.alias(""))  # Polars reads names like `*` as patterns.
+        if not self.has_values and not self._meet(cells):
+            return None
+        if cells.dtype != pl.String and _native_kind(cells) is not self.kind:
+            cells = _as_text(cells)
+        if self.kind is Kind.NUMBER:
+            return self._finite(self._numbers(cells))
+        if cells.dtype != pl.String:
+            return cells
+        text = self._trimmed(cells)
+        if self.kind is Kind.KEY:
+            return text
+        if self.kind is Kind.CATEGORY:
+            return text.str.normalize("NFC").str.replace_all(r"\s{2,}|[^\S ]", " ")
+        if self.kind is Kind.BOOLEAN:
+            values = text.str.to_lowercase().replace_strict(BOOLEANS, default=None)
+            return self._checked(text, values.cast(pl.Boolean))
+        return self._checked(text, self._dates(text))
+
+    def _simplified(self, cells: pl.Series) -> pl.Series:
+        """Reduce the many types of Parquet to ours. Integers stay, since ids need every digit."""
+        dtype = cells.dtype
+        if dtype.is_nested() or dtype in (pl.Binary, pl.Object):
+            raise BadCell(0, f"it holds {dtype}, which cannot be learned from. Use --ignore.")
+        if dtype in (pl.Categorical, pl.Enum, pl.Null):
+            return cells.cast(pl.String)
+        if dtype == pl.Duration:
+            return cells.dt.total_microseconds() / 1e6
+        if dtype == pl.Datetime:
+            return cells.dt.replace_time_zone(None).cast(dates.DTYPES[Kind.DATETIME])
+        return cells
+
+    def _meet(self, cells: pl.Series) -> bool:
+        """Settle the kind if these cells hold the column's first values."""
+        if cells.dtype != pl.String:
+            self.has_values = cells.null_count() < len(cells)
+            if self.has_values:
+                self.kind = self.kind or _native_kind(cells)
+            return self.has_values
+        sample = self._trimmed(cells.head(SAMPLE_VALUES)).drop_nulls()
+        if len(sample) < SAMPLE_VALUES / 2 < len(cells) / 2:
+            sample = self._trimmed(cells).drop_nulls().head(SAMPLE_VALUES)
+        if sample.is_empty():
+            return False
+        self.has_values = True
+        if self.kind in (None, Kind.NUMBER):
+            self._unit = numbers.common_unit(sample)
+            self.kind = self.kind or _inferred_kind(sample, self._unit)
+        return True
+
+    def _trimmed(self, cells: pl.Series) -> pl.Series:
+        """Text without surrounding blanks, and null for every spelling of missing."""
+        text = cells.str.strip_chars()
+        if self.kind is Kind.KEY:
+            return text.replace("", None)
+        words = MISSING_TEXT if self.kind is Kind.CATEGORY else MISSING_VALUE
+        return text.set(text.str.to_lowercase().is_in([*words, *self._sentinels]), None)
+
+    def _numbers(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype != pl.String:
+            if self.decimal is None and cells.dtype.is_float() and (cells % 1 > 0).any():
+                self.decimal = "."
+            return cells
+        if self.decimal is None:
+            self._settle_decimal(cells)
+        # Most cells need no more than a cast. Only the others take the slow way.
+        values = numbers.parse_plain(cells, self.decimal)
+        if values.null_count() == cells.null_count():
+            return values
+        odd = (values.is_null() & cells.is_not_null()).arg_true()
+        text = self._trimmed(cells.gather(odd))
+        try:
+            mended = self._checked(text, numbers.parse(text, self.decimal or ".", self._unit))
+        except BadCell as bad:
+            self._finite(values.head(odd[bad.position]))  # An infinity above it comes first.
+            raise BadCell(odd[bad.position], str(bad)) from None
+        return values.scatter(odd, mended)
+
+    def _settle_decimal(self, cells: pl.Series) -> None:
+        if not cells.str.contains("[0-9][.,]|[.,][0-9]").any():
+            return
+        self.decimal = numbers.shown_decimal(cells.head(SAMPLE_VALUES))
+        self.decimal = self.decimal or numbers.shown_decimal(cells) or self._context.table_decimal()
+        if self.decimal:
+            return
+        doubtful = cells.str.contains("[0-9],[0-9]{3}").arg_true()
+        if doubtful.is_empty():
+            self.decimal = "."
+            return
+        shown = map(numbers.shown_decimal, self._context.whole_column(self.name))
+        self.decimal = next(filter(None, shown), None)
+        if self.decimal is None:
+            raise BadCell(
+                doubtful[0],
+                f"the comma in {quoted(cells[doubtful[0]])} may mark decimals or thousands. "
+                "Say which with --decimal comma or --decimal point.",
+            )
+
+    def _finite(self, values: pl.Series) -> pl.Series:
+        values = values.cast(pl.Float64)
+        if self._numeric_sentinels:
+            values = values.set(values.is_in(self._numeric_sentinels), None)
+        if math.isfinite(values.sum()):
+            return values
+        if len(infinite := values.is_infinite().arg_true()):
+            raise BadCell(
+                infinite[0],
+                f"the number is infinite. Mend it, or use --missing={values[infinite[0]]}.",
+            )
+        return values.fill_nan(None)
+
+    def _dates(self, text: pl.Series) -> pl.Series:
+        assert self.kind is not None
+        if self.kind is not Kind.TIME and self.date_order is None:
+            self._settle_date_order(text)
+        return dates.parse(text, self.kind, self.date_order)
+
+    def _settle_date_order(self, text: pl.Series) -> None:
+        doubtful = dates.unordered(text)
+        if doubtful.is_empty():
+            return
+        ahead = map(dates.unordered, map(self._trimmed, self._context.whole_column(self.name)))
+        shown = map(dates.shown_order, chain([doubtful], ahead))
+        self.date_order = next(filter(None, shown), self._usual_order)
+        if self.date_order is None:
+            raise BadCell(
+                (text == doubtful[0]).arg_true()[0],
+                f"{quoted(doubtful[0])} may have the day or the month first. "
+                "Say which with --date-order dmy or --date-order mdy.",
+            )
+
+    def _checked(self, text: pl.Series, values: pl.Series) -> pl.Series:
+        if values.null_count() == text.null_count():
+            return values
+        position = (values.is_null() & text.is_not_null()).arg_true()[0]
+        advice = "Mend it, or declare it with --missing"
+        if self._kind_is_inferred:
+            advice += ", or name the column in --categories or --ignore"
+        article = "" if self.kind is Kind.BOOLEAN else "a "
+        problem = f"{quoted(text[position])} is not {article}{self.kind}"
+        if spelling := ", ".join(self._spelling()):
+            problem += f" ({spelling})"
+        raise BadCell(position, f"{problem}. {advice}.")
+
+
+def _inferred_kind(sample: pl.Series, unit: str | None) -> Kind:
+    """Half of the values decide, so that a stray word is reported and does not make a category."""
+    half = len(sample) / 2
+    if numbers.are_codes(sample):
+        return Kind.CATEGORY
+    if numbers.count_numbers(sample, unit) >= half:
+        return Kind.NUMBER
+    if sample.str.to_lowercase().is_in(list(BOOLEANS)).all():
+        return Kind.BOOLEAN
+    return dates.temporal_kind(sample) or Kind.CATEGORY
+
+
+def _native_kind(values: pl.Series) -> Kind:
+    if values.dtype.is_numeric():
+        return Kind.NUMBER
+    kinds = (kind for kind, dtype in dates.DTYPES.items() if dtype == values.dtype)
+    return next(kinds, Kind.BOOLEAN)
+
+
+def _as_text(values: pl.Series) -> pl.Series:
+    """As a text file would have them, where 3 and 3.0 are the same category."""
+    text = values.cast(pl.String)
+    return text.str.strip_suffix(".0") if values.dtype.is_float() else text

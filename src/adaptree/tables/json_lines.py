@@ -1,0 +1,119 @@
+"""JSON Lines: one object a line. Nested values become columns such as `place.x` and `v.0`."""
+
+import json
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import polars as pl
+
+from adaptree.tables.base import (
+    BATCH_CELLS,
+    Batch,
+    Needs,
+    Reader,
+    TableError,
+    check_width,
+    quoted,
+)
+from adaptree.tables.cells import column_names
+from adaptree.tables.lines import Block
+
+COMMENT_MARKS = ("//", "#", "```")
+
+
+class JsonLinesReader(Reader):
+    description = "JSON Lines"
+    grows = True
+
+    def __init__(self, blocks: Iterator[Block]) -> None:
+        self.names = []
+        self._name_of_key: dict[str, str] = {}
+        batches = self._read(blocks)
+        first = next(filter(None, batches), None)  # Its keys are the names known at the start.
+        if first is None:
+            raise TableError("it is empty.")
+        self._batches = chain(iter([first]), batches)
+
+    def batches(self, needs: Needs) -> Iterator[Batch]:
+        return self._batches
+
+    def _read(self, blocks: Iterator[Block]) -> Iterator[Batch]:
+        for block in blocks:
+            batch = _parse_quickly(block)
+            yield from map(self._named, _parse_carefully(block) if batch is None else [batch])
+
+    def _named(self, batch: Batch) -> Batch:
+        if keys := [key for key in batch.frame.columns if key not in self._name_of_key]:
+            check_width(len(self.names) + len(keys))
+            self.names = column_names([*self.names, *keys])
+            self._name_of_key.update(zip(keys, self.names[-len(keys) :], strict=True))
+        return Batch(batch.frame.rename(self._name_of_key, strict=False), batch.lines)
+
+
+def _parse_quickly(block: Block) -> Batch | None:
+    try:
+        # Every line is looked at for keys. A schema would hide those that are new.
+        schema = pl.scan_ndjson(block.data, infer_schema_length=None).collect_schema()
+        check_width(len(schema))
+        if any(dtype.is_nested() for dtype in schema.values()):
+            return None
+        frame = pl.read_ndjson(block.data, schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    return Batch.consecutive(frame, block.first_line) if frame.height == block.line_count else None
+
+
+def _parse_carefully(block: Block) -> Iterator[Batch]:
+    records: dict[int, dict[str, str | None]] = {}
+    keys: dict[str, None] = {}
+    try:
+        for line, text in block.numbered():
+            text = text.strip().removesuffix(",")
+            if text and not text.startswith(COMMENT_MARKS):
+                records[line] = _record(text, line)
+                keys.update(dict.fromkeys(records[line]))
+            if len(records) * len(keys) > BATCH_CELLS:  # Rows with few keys grow when filled in.
+                yield _batch(records, keys)
+                records, keys = {}, {}
+    except TableError:
+        yield _batch(records, keys)
+        raise
+    yield _batch(records, keys)
+
+
+def _batch(records: dict[int, dict[str, str | None]], keys: dict[str, None]) -> Batch:
+    columns = {key: [record.get(key) for record in records.values()] for key in keys}
+    return Batch.of_cells(columns, list(records))
+
+
+def _record(text: str, line: int) -> dict[str, str | None]:
+    try:
+        record = json.loads(text)
+        if isinstance(record, dict):
+            return dict(_flattened(record, ""))
+    except json.JSONDecodeError as error:
+        raise TableError(
+            f"line {line} is not one whole JSON object ({error.msg}, at character {error.colno})."
+        ) from None
+    except (RecursionError, ValueError):
+        raise TableError(f"line {line} is nested too deeply, or a number is too long.") from None
+    raise TableError(f"line {line} is {quoted(text)}, not a JSON object.")
+
+
+def _flattened(value: Any, prefix: str) -> Iterator[tuple[str, str | None]]:
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        name = _encodable(f"{prefix}{key}")
+        if isinstance(item, dict | list):
+            yield from _flattened(item, f"{name}.")
+        elif isinstance(item, str):
+            yield name, _encodable(item)
+        elif isinstance(item, bool):
+            yield name, str(item).lower()
+        else:
+            yield name, None if item is None else repr(item).removesuffix(".0")
+
+
+def _encodable(text: str) -> str:
+    """JSON can spell half of a surrogate pair, which UTF-8 cannot hold."""
+    return text if text.isascii() else text.encode(errors="replace").decode()

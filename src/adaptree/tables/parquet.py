@@ -1,0 +1,58 @@
+"""Parquet."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+
+from adaptree.tables.base import (
+    BATCH_CELLS,
+    Batch,
+    Kind,
+    Need,
+    Needs,
+    Reader,
+    TableError,
+    check_width,
+)
+from adaptree.tables.cells import column_names
+
+
+class ParquetReader(Reader):
+    description = "Parquet"
+    row_word = "row"
+
+    def __init__(self, file: Path | bytes) -> None:
+        with _reporting_damage():
+            scan = pl.scan_parquet(file, glob=False, hive_partitioning=False)
+            schema = scan.collect_schema()
+            self._rows = scan.select(pl.len()).collect().item()
+        check_width(len(schema))
+        self.names = column_names(schema.names())
+        self._scan = scan.rename(dict(zip(schema, self.names, strict=True)))
+        self.declared = {
+            name: Kind.CATEGORY
+            for name, dtype in zip(self.names, schema.dtypes(), strict=True)
+            if dtype in (pl.Categorical, pl.Enum)
+        }
+
+    def batches(self, needs: Needs) -> Iterator[Batch]:
+        names = [name for name in self.names if needs(name) is not Need.NOTHING] or self.names[:1]
+        scan = self._scan.select(pl.selectors.by_name(names))
+        # Slices, because the streaming engine reads ahead by as much as it likes.
+        step = BATCH_CELLS // max(len(names), 8)
+        for start in range(0, self._rows, step):
+            with _reporting_damage():
+                frame = scan.slice(start, step).collect()
+            self.fraction_read = (start + frame.height) / self._rows
+            yield Batch.consecutive(frame, start + 1)
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise TableError(f"it is a damaged or incomplete Parquet file ({cause}).") from error

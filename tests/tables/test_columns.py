@@ -1,0 +1,131 @@
+from datetime import date, datetime, time
+
+import pytest
+
+from adaptree.tables import Kind
+
+
+def table(*cells):
+    return "n;v\n" + "".join(f"{n};{cell}\n" for n, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1,234.5", "12"], [1234.5, 12]),
+        (["1.234,5", "2.000"], [1234.5, 2000]),
+        (["1\u00a0234,5", "1 000"], [1234.5, 1000]),
+        (["1'234.5", "12,34,567"], [1234.5, 1234567]),
+        (["1,234", "1,234,567"], [1234, 1234567]),
+        (["1,234", "0,125"], [1.234, 0.125]),
+        (["1.234", "5.678"], [1.234, 5.678]),
+        (["1,5e3", "2E-1"], [1500, 0.2]),
+        (["\u22121.5", "(2.5)", "3.5-", "+4", "\uff15"], [-1.5, -2.5, -3.5, 4, 5]),
+        (["$1,200.50", "-$3", "4"], [1200.5, -3, 4]),
+        (["12,5 kg", "3 kg"], [12.5, 3]),
+        (["12%", "-", "None", "3.5%"], [12, None, None, 3.5]),
+        (["08", "23"], [8, 23]),
+        (["00123", "12345"], ["00123", "12345"]),
+        (["3B", "4B"], ["3B", "4B"]),
+        (["1.2.3", "1.2.4"], ["1.2.3", "1.2.4"]),
+        (["None", "NA", "a\u00a0 b"], ["None", None, "a b"]),
+        (["TRUE", "false", ""], [True, False, None]),
+        (["18.00.00", "09.30.00"], [time(18), time(9, 30)]),
+        (["8:05", "12:30 AM", "1:00:01.5pm"], [time(8, 5), time(0, 30), time(13, 0, 1, 500000)]),
+        (["2024-03", "2024-04"], [date(2024, 3, 1), date(2024, 4, 1)]),
+        (["01.02.2024"], [date(2024, 2, 1)]),
+    ],
+)
+def test_values(read, cells, values):
+    assert read(table(*cells)).columns["v"] == values
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *["2024-01-31", "2024/1/31", "31/01/2024", "1/31/2024", "31.01.24", "31-Jan-24"],
+        *["31 January 2024", "Jan 31, 2024", "Wed, 31 Jan 2024"],
+    ],
+)
+def test_dates(read, spelling):
+    assert read(table(spelling)).columns["v"] == [date(2024, 1, 31)]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *["2024-01-31 20:05:00", "2024-01-31T20:05", "2024-01-31T20:05:00.000Z"],
+        *["2024-01-31 20:05:00+02:00", "1/31/2024 8:05 PM", "31/01/2024 20.05.00"],
+    ],
+)
+def test_moments_keep_the_clock_as_written(read, spelling):
+    assert read(table(spelling)).columns["v"] == [datetime(2024, 1, 31, 20, 5)]
+
+
+def test_doubts_name_the_option_that_settles_them(read):
+    days = table("01/02/2024", "01/03/2024")
+    assert "line 2, column 'v': '01/02/2024' may have the day or the month" in read(days).error
+    assert "--date-order" in read(days).error
+    assert read(days, date_order="mdy").columns["v"][0] == date(2024, 1, 2)
+    assert read(table("24/02/01"), date_order="ymd").columns["v"] == [date(2024, 2, 1)]
+    commas = table("7", "1,234")
+    assert "line 3, column 'v': the comma in '1,234'" in read(commas).error
+    assert read(commas, decimal=",").columns["v"] == [7, 1.234]
+    assert read(commas, decimal=".").columns["v"] == [7, 1234]
+
+
+def test_other_columns_settle_the_decimal_mark(read):
+    assert read("a;b\n1,5;1.234\n").columns == {"a": [1.5], "b": [1234]}
+    assert read("a;b\n1.5;1,234\n").columns == {"a": [1.5], "b": [1234]}
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_later_rows_settle_doubts(read):
+    assert read(table(*["01/02/2024"] * 200, "13/02/2024")).columns["v"][0] == date(2024, 2, 1)
+    assert read(table(*["1,234"] * 200, "1,5")).columns["v"][0] == 1.234
+
+
+@pytest.mark.parametrize("decimal", ["2.5", "2,5"])
+def test_a_decimal_after_100_000_integers(read, decimal):
+    assert read(table(*["1" + " " * 50] * 100_000, decimal)).columns["v"][-2:] == [1, 2.5]
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_column_that_starts_empty_is_announced_when_it_fills(read):
+    reading = read(table(*[""] * 200, "red"))
+    assert reading.columns["v"] == [None] * 200 + ["red"]
+    assert "empty so far: v" in reading.said
+    assert "category (found after line" in reading.said
+
+
+@pytest.mark.parametrize(
+    ("usual", "stray"),
+    [
+        ("1.5", "2,5"),
+        ("2,5", "1.5"),
+        ("1.5", "1,23,4"),
+        ("3 kg", "3 lb"),
+        ("true", "maybe"),
+        ("2024-01-31", "2024-02-30"),
+        ("2024-01-31", "2024-01-31 08:00"),
+        ("31/01/2024", "01/31/2024"),
+        ("08:00", "25:00"),
+    ],
+)
+@pytest.mark.usefixtures("small_blocks")
+def test_a_column_never_changes_its_kind_or_spelling(read, usual, stray):
+    reading = read(table(*[usual] * 150, stray))
+    assert f"line 152, column 'v': {stray!r} is not" in reading.error
+    assert reading.frame.height == 150
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_sentinels_match_by_value_and_by_word(read):
+    cells = ["-200", "1,5", "-200,0", "broken", "inf"] * 40
+    reading = read(table(*cells), missing=["-200", "Broken", "inf"])
+    assert reading.columns["v"] == [None, 1.5, None, None, None] * 40
+
+
+def test_kinds_can_be_given(read):
+    assert read(table("045", "270"), kinds={"v": Kind.NUMBER}).columns["v"] == [45, 270]
+    assert read(table("NA", " 7", ""), kinds={"v": Kind.KEY}).columns["v"] == ["NA", "7", None]
