@@ -1,0 +1,40 @@
+"""Online nonlinear regression: predict a number, see the truth, learn, repeat.
+
+>>> import adaptree
+>>> model = adaptree.Forest()
+>>> for x in range(20):
+...     model.learn_one({"x": x}, 3.0 * x)
+>>> round(model.predict_one({"x": 20}))
+60
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from adaptree import catalogue
+from adaptree.catalogue import load
+from adaptree.core.errors import DivergenceError
+
+if TYPE_CHECKING:
+    from adaptree.forest.model import Forest
+    from adaptree.lagged import Lagged
+    from adaptree.per_key import PerKey
+    from adaptree.trees.dat import DAT
+    from adaptree.trees.dft import DFT
+
+__all__ = ["DAT", "DFT", "DivergenceError", "Forest", "Lagged", "PerKey", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `adaptree --help` and unused extras cost nothing."""
+    if name in catalogue.CLASSES:
+        return catalogue.find_class(name)
+    if name in ("paper", "river", "sklearn", "spark"):
+        return import_module(f"adaptree.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("adaptree")
+    raise AttributeError(f"module 'adaptree' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What every model shares: columns, scaling, intervals, the row loop and the saved format."""

@@ -1,0 +1,46 @@
+"""Every model by name, and the loading of saved ones. A class is imported only when asked for."""
+
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+CLASSES = {
+    "Forest": "adaptree.forest.model",
+    "DAT": "adaptree.trees.dat",
+    "DFT": "adaptree.trees.dft",
+    "Lagged": "adaptree.lagged",
+    "PerKey": "adaptree.per_key",
+}
+"""The module of each class that can be saved."""
+
+MODELS: dict[str, tuple[str, dict[str, Any]]] = {
+    "forest": ("Forest", {}),
+    "dat": ("DAT", {}),
+    "dft": ("DFT", {}),
+}
+"""The command line's name for each model, with its class and the options that the name implies."""
+
+
+def find_class(name: str) -> Any:
+    if name not in CLASSES:
+        raise ValueError(f"this release has no model named {name!r}")
+    return getattr(import_module(CLASSES[name]), name)
+
+
+def load_bytes(
+    data: bytes, source: str = "the model", functions: Iterable[Callable[..., Any]] = ()
+) -> tuple[Any, dict[str, Any]]:
+    """The model in the bytes of a saved file, and the notes that were saved with it."""
+    from adaptree.core.saving import Reviver, from_bytes
+
+    return from_bytes(data, Reviver(find_class, functions), source)
+
+
+def load(path: str | PathLike[str], *, functions: Iterable[Callable[..., Any]] = ()) -> Any:
+    """Open a model that `save` wrote. Nothing in the file is run as code.
+
+    A function of your own among the model's options was saved by name: pass it in `functions`.
+    """
+    return load_bytes(Path(path).read_bytes(), str(path), functions)[0]

@@ -1,0 +1,95 @@
+"""How kernels are compiled, cached on disk and called.
+
+A `step` is a small function that is inlined into a kernel. A `Kernel` is what Python calls.
+Neither may allocate: without Numba's reference counting, passing many arrays costs little.
+"""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Only fused multiply-add is allowed: the other fast-math flags would remove the tests for NaN.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+_PACKAGE = __name__.partition(".")[0]
+
+
+def step(function: Function) -> Function:
+    """Make a function callable from kernels. From Python it stays an ordinary function."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def rare_step(function: Function) -> Function:
+    """A step that is seldom taken, or taken from many places, so not worth inlining."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+class Kernel:
+    """A function compiled at its first call, for that call's types, and run without the GIL.
+
+    Later calls skip Numba's dispatch, which costs more than a row does. So nothing checks their
+    types: callers must always pass C-contiguous arrays of the same dtypes and dimensions.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str = "", cache: bool = True) -> None:
+        self._function, self._name, self._cache = function, name or function.__name__, cache
+        self._entry: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry is None:
+            self._entry = self._compile(arguments)
+        return self._entry(*arguments)
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        # Numba names the cache file after the function, and misses edits to steps in other files.
+        self._function.__qualname__ = f"{self._name}_{_fingerprint(self._function)}"
+        try:
+            self.dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
+        except RuntimeError:  # No folder can be written to, not even the user's cache.
+            self.dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+        with event.install_listener("numba:compile", _Announcer(self._name)):
+            return self.dispatcher.compile(tuple(map(numba.typeof, arguments)))
+
+
+class _Announcer(event.Listener):
+    """Logs once if Numba really compiles, which it does not when the cache has the kernel."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._announced = name, False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self._announced:
+            self._announced = True
+            logging.getLogger(_PACKAGE).info(
+                "Compiling %s for this processor. Later runs start at once.", self._name
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def _fingerprint(kernel: Callable[..., Any]) -> str:
+    """A digest of the names and source files of all of our functions that a kernel can reach."""
+    reached: set[Any] = set()
+    pending: list[Any] = [kernel]
+    while pending:
+        function = pending.pop()
+        if isinstance(function, FunctionType) and function not in reached:
+            reached.add(function)
+            if function.__module__.startswith(_PACKAGE):
+                pending += [function.__globals__.get(name) for name in function.__code__.co_names]
+                pending += [cell.cell_contents for cell in function.__closure__ or ()]
+    files = {Path(function.__code__.co_filename) for function in reached}
+    files |= {Path(__file__), Path(__file__).with_name("lanes.py")}
+    digest = hashlib.sha256(" ".join(sorted(function.__name__ for function in reached)).encode())
+    for file in sorted(filter(Path.is_file, files)):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]

@@ -1,0 +1,175 @@
+"""The compiled loop over rows that every model runs in: expand, scale, predict, learn."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptree.core.compiling import Kernel, step
+from adaptree.core.encoding import (
+    BUCKET_SIZE,
+    BUCKETS,
+    CATEGORY,
+    ENTRY,
+    PARTS,
+    expand,
+    learn_categories,
+)
+from adaptree.core.intervals import margin, new_errors, record
+from adaptree.core.lanes import aligned_zeros
+from adaptree.core.scaling import CLIP, WILD, new_scales, observe, standardise, target_limit
+from adaptree.core.vectors import clamp, padded
+
+HUGE = 1e150  # Values are cut off here, so that their squares stay finite.
+RUNAWAY = 1e12  # Under a given rate, a prediction this many times the largest target has diverged.
+WEIGHT_RATE = 0.01
+HEAVIEST = 100.0  # One row counts for at most this many typical ones.
+SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
+
+TALLY = np.dtype([(name, np.float64) for name in ("rows", "skipped", "weight", "largest")])
+
+
+class Stream(NamedTuple):
+    """What every model keeps about its stream."""
+
+    scales: np.ndarray  # The target's, then each input's.
+    errors: np.ndarray
+    tally: np.ndarray
+    categories: np.ndarray
+    arrivals: np.ndarray  # How many categories each column has met.
+    sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
+    kinds: np.ndarray
+    raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
+    x: np.ndarray  # The same, scaled.
+    missing: np.ndarray
+    scaled: bool
+    given_rate: bool
+
+
+STREAM_LEARNED = ("scales", "errors", "tally", "categories", "arrivals", "sample")
+
+
+def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool) -> Stream:
+    size = 1 + sum(len(PARTS[kind]) for kind in kinds)
+    tables = sum(kind == CATEGORY for kind in kinds)
+    raw, x = aligned_zeros((2, padded(size)))
+    raw[0] = x[0] = 1.0
+    return Stream(
+        scales=new_scales(size, scaled),
+        errors=new_errors(),
+        tally=np.zeros(1, TALLY),
+        categories=np.zeros((tables, BUCKETS * BUCKET_SIZE), ENTRY),
+        arrivals=np.zeros(tables),
+        sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
+        kinds=np.array(kinds, np.int64),
+        raw=raw,
+        x=x,
+        missing=np.zeros(size, np.bool_),
+        scaled=scaled,
+        given_rate=given_rate,
+    )
+
+
+def drive(
+    name: str, predict: Callable[..., float], update: Callable[..., None], cache: bool = True
+) -> Kernel:
+    """The kernel of a model with these two steps.
+
+    `predict(state, x, raw)` returns the scaled prediction, and may write only to scratch arrays.
+    `update(state, x, target, prediction, weight)` follows it at once, if the row is learned.
+    """
+
+    def run(
+        stream: Stream,
+        state: Any,
+        X: np.ndarray,
+        y: np.ndarray,
+        w: np.ndarray,
+        predictions: np.ndarray,
+        margins: np.ndarray,
+        coverage: float,
+    ) -> int:
+        """Return the row at which the model diverged, or -1. y, w and margins may be empty."""
+        scale, errors, tally = stream.scales[0], stream.errors[0], stream.tally[0]
+        for row in range(len(X)):
+            _prepare(stream, X, row)
+            prediction = predict(state, stream.x, stream.raw)
+            if not abs(prediction) < HUGE:
+                return row
+            predictions[row] = scale.centre + scale.spread * prediction
+            if len(margins):
+                margins[row] = margin(errors, coverage, scale.spread)
+            weight = w[row] if len(w) else 1.0
+            if len(y) == 0 or weight == 0:
+                continue
+            if math.isnan(y[row]):
+                tally.skipped += 1
+                continue
+
+            truth = clamp(y[row], HUGE)
+            target = standardise(scale, truth)
+            usable = not stream.scaled or abs(target) < WILD
+            error = clamp(target - prediction, HUGE)
+            if stream.scaled:
+                target = clamp(target, target_limit(scale))
+            if stream.given_rate:
+                largest = max(tally.largest, abs(target), 1.0)
+                if abs(prediction) > RUNAWAY * largest:
+                    return row
+                tally.largest = largest
+            else:
+                weight = _relative_weight(tally, weight)
+            if scale.spread > 0:
+                record(errors, error)
+                if usable:
+                    update(state, stream.x, target, prediction, weight)
+            elif tally.rows > 0:
+                errors.count += 1  # A target that has never varied is predicted exactly.
+            _remember(stream, X, row, truth, target if usable else 0.0)
+        return -1
+
+    return Kernel(run, name, cache)
+
+
+@step
+def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
+    """Fill `raw` and `x`. A missing input takes its running mean, or 0 without scaling."""
+    raw, x = stream.raw, stream.x
+    plain = len(stream.scales) == len(stream.kinds) + 1
+    if not plain:
+        expand(stream.kinds, stream.categories, X, row, raw)
+    for j in range(1, len(stream.scales)):
+        value = X[row, j - 1] if plain else raw[j]
+        stream.missing[j] = math.isnan(value)
+        if not abs(value) <= HUGE:
+            value = stream.scales[j].mean if math.isnan(value) else clamp(value, HUGE)
+        raw[j] = value
+        x[j] = clamp(standardise(stream.scales[j], value), CLIP) if stream.scaled else value
+
+
+@step
+def _relative_weight(tally: Any, weight: float) -> float:
+    """The weight over the recent typical one, so that the unit of the weights does not matter."""
+    if tally.rows == 0:
+        tally.weight = weight
+    if weight == tally.weight:
+        return 1.0
+    relative = min(weight / tally.weight, HEAVIEST)
+    tally.weight *= 1 + max(1 / (tally.rows + 1), WEIGHT_RATE) * (relative - 1)
+    return relative
+
+
+@step
+def _remember(stream: Stream, X: np.ndarray, row: int, truth: float, target: float) -> None:
+    if stream.scaled:
+        for j in range(len(stream.scales)):
+            if not stream.missing[j]:
+                observe(stream.scales[j], stream.raw[j] if j else truth, j == 0)
+    if len(stream.arrivals):
+        learn_categories(stream.kinds, stream.categories, stream.arrivals, X, row, target)
+    rows = int(stream.tally[0].rows)
+    if rows < SAMPLE_ROWS or rows % SAMPLE_STEP == 0:
+        for column in range(len(stream.kinds)):
+            stream.sample[rows % SAMPLE_ROWS, column] = X[row, column]
+    stream.tally[0].rows += 1

@@ -1,0 +1,124 @@
+"""What a user can read off any model, in the user's own units."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptree.core.encoding import KIND_NAMES, NUMBER, PARTS
+from adaptree.core.learner import Learner
+from adaptree.core.rows import Name, Rows, read_row
+
+SLOPE_STEP = 0.01  # In spreads: short beside any bend, long beside the rounding of float32.
+SWAPS = 8  # How many other rows each sampled row borrows a column's value from.
+
+
+class LocalModel(NamedTuple):
+    """Near one row, prediction = intercept + the sum of slope * value over the numeric columns."""
+
+    prediction: float
+    intercept: float
+    slopes: dict[Name, float]
+
+
+class Insight(ABC):
+    _lock: Any
+
+    @property
+    @abstractmethod
+    def _learner(self) -> Learner: ...
+
+    @abstractmethod
+    def predict(self, X: Any) -> np.ndarray: ...
+
+    @property
+    def columns(self) -> dict[Name, str]:
+        """Each known column's kind: "number", "category", "datetime" or "time"."""
+        known = self._learner.columns
+        return {name: KIND_NAMES[kind] for name, kind in zip(known.names, known.kinds, strict=True)}
+
+    @property
+    def inputs(self) -> tuple[Name, ...]:
+        """The numbers that the columns turn into, in the order of the model's coefficients."""
+        return self._learner.columns.inputs
+
+    @property
+    def rows_seen(self) -> int:
+        """How many rows were learned from."""
+        return int(self._learner.stream.tally["rows"][0])
+
+    @property
+    def rows_skipped(self) -> int:
+        """How many rows had no target."""
+        return int(self._learner.stream.tally["skipped"][0])
+
+    @property
+    def recent_error(self) -> float | None:
+        """The root mean square error of about the last 1,000 rows, with outliers cut off."""
+        stream = self._learner.stream
+        if stream.errors["count"][0] == 0:
+            return None
+        return math.sqrt(stream.errors["square"][0]) * float(stream.scales["spread"][0])
+
+    def importance(self) -> dict[Name, float]:
+        """Each column's share of the influence on predictions, the largest first.
+
+        A column's influence is the mean squared change in the prediction when its value is swapped
+        for another row's, among the few recent rows that the model keeps.
+        """
+        with self._lock:
+            known = self._learner.columns
+            sample = self._learner.stream.sample[: self.rows_seen]
+            if not sample.size:
+                return {}
+            repeated = np.tile(sample, (SWAPS, 1))
+            shifts = range(1, SWAPS + 1)
+            donors = np.concatenate([np.roll(sample, shift * 3 - 2, axis=0) for shift in shifts])
+            unchanged = self._predict_known(repeated)
+            influence = np.zeros(len(known.names))
+            for column in range(len(known.names)):
+                swapped = repeated.copy()
+                swapped[:, column] = donors[:, column]
+                influence[column] = np.mean((self._predict_known(swapped) - unchanged) ** 2)
+        shares = influence / (influence.sum() or 1.0)
+        return {known.names[j]: float(shares[j]) for j in np.argsort(-shares, kind="stable")}
+
+    def local_model(self, x: Any) -> LocalModel:
+        """The linear model that agrees with this one around the row `x`.
+
+        Text, dates and missing values are held as they are, so they count in the intercept.
+        """
+        row = read_row(x)
+        with self._lock:
+            known, stream = self._learner.columns, self._learner.stream
+            known.check(row)
+            values = known.arrange(row)
+            prediction = intercept = float(self._predict_known(values)[0])
+            slopes, first_input = {}, 1
+            for column, kind in enumerate(known.kinds):
+                value = float(values[0, column])
+                if kind == NUMBER and not math.isnan(value):
+                    spread = stream.scales["spread"][first_input]
+                    reach = max(SLOPE_STEP * spread, 1e3 * math.ulp(value), 1e-300)
+                    ends = np.repeat(values, 2, axis=0)
+                    ends[:, column] += -reach, reach
+                    slope = float(np.diff(self._predict_known(ends))[0] / np.ptp(ends[:, column]))
+                    slopes[known.names[column]] = slope
+                    intercept -= slope * value
+                first_input += len(PARTS[kind])
+        return LocalModel(prediction, intercept, slopes)
+
+    def _predict_known(self, values: np.ndarray) -> np.ndarray:
+        known = self._learner.columns
+        return self.predict(Rows(known.names, known.kinds, values, False))
+
+    def _in_user_units(self, coefficients: np.ndarray, of_target: bool) -> np.ndarray:
+        """Rows of coefficients on the kernel's x, as rows on (the raw inputs, 1)."""
+        scales = self._learner.stream.scales
+        slopes = coefficients[:, 1 : len(scales)] * scales["inverse_spread"][1:]
+        planes = np.column_stack([slopes, coefficients[:, 0] - slopes @ scales["centre"][1:]])
+        if of_target:
+            planes *= scales["spread"][0]
+            planes[:, -1] += scales["centre"][0]
+        return planes

@@ -1,0 +1,159 @@
+"""Running standardisation of one column, which wild values and lasting changes do not break.
+
+Values are scaled by a *frame*, a centre and a spread. Moving the frame changes the function that a
+model has learned, so it stays put until the running moments leave a dead zone around it. The
+moments count only changes of value: a long constant stretch cannot shrink the spread, and a rare
+flag gets the scale of its jumps.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adaptree.core.compiling import rare_step, step
+from adaptree.core.vectors import clamp
+
+CLIP = 8.0  # Spreads from the centre past which an input is cut off.
+WILD = 1e6  # Spreads past which a value is taken for a fault and teaches nothing.
+MEMORY = 2000.0  # Changes over which the moments forget.
+WARM_UP = 16  # Values kept at the start, so that a wild one among them can be taken back.
+WARM_UP_CLIP = 30.0  # Typical distances from their median past which it is.
+SETTLING = 500.0  # Rows after which the dead zone has opened to one deviation and a factor of 2.
+RECENT = 1 / 16  # Rate of the moments that watch for a lasting change.
+TOO_WIDE = 40.0  # Recent mean square, in variances, that about 15 clipped values in a row reach.
+TOO_NARROW = 1e-5  # Recent variance, in variances. A steady trend stays above it.
+FIRST_WAIT = 25.0  # Each restart waits 4 times longer, so that a column with two modes keeps both.
+PEAK_GROWTH = 4.0  # How far a spike in the target may exceed the earlier ones.
+
+SCALE = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            *("centre", "spread", "inverse_spread"),
+            *("mean", "variance", "last", "changes", "rows"),
+            *("recent_mean", "recent_variance", "recent_excess", "wait"),
+            *("peak", "was_far"),
+        )
+    ]
+    + [("first", np.float64, WARM_UP)]
+)
+Scale = Any
+"""One record of dtype SCALE."""
+
+
+def new_scales(count: int, running: bool) -> np.ndarray:
+    scales = np.zeros(count, SCALE)
+    scales["spread"] = scales["inverse_spread"] = 0.0 if running else 1.0
+    return scales
+
+
+@step
+def standardise(scale: Scale, value: float) -> float:
+    """The value in spreads from the centre; 0 for as long as the column has been constant."""
+    return (value - scale.centre) * scale.inverse_spread
+
+
+@step
+def target_limit(scale: Scale) -> float:
+    """Where a standardised target is cut off: spikes that keep coming are let in step by step."""
+    return max(CLIP, PEAK_GROWTH * scale.peak * scale.inverse_spread)
+
+
+@step
+def observe(scale: Scale, value: float, is_target: bool) -> None:
+    scale.rows += 1
+    if scale.changes < WARM_UP:
+        if value != scale.last or scale.changes == 0:
+            _warm_up(scale, value)
+        return
+    deviation = value - scale.mean
+    far = abs(deviation) > CLIP * scale.spread
+    if value == scale.last and not far:
+        return
+    scale.last = value
+    changed = _watch(scale, clamp(deviation, CLIP * scale.spread))
+    if changed and scale.rows >= scale.wait:
+        _restart(scale, value)
+    elif changed or abs(deviation) < WILD * scale.spread:
+        deviation = clamp(deviation, max(CLIP * scale.spread, PEAK_GROWTH * scale.peak))
+        scale.peak *= 1 - 1 / MEMORY
+        # A run of far values is left to _watch, unless it has already called for a restart.
+        if changed or (is_target and not scale.was_far):
+            scale.peak = max(scale.peak, abs(deviation))
+        scale.changes += 1
+        rate = 1 / min(scale.changes, MEMORY)
+        scale.mean += rate * deviation
+        scale.variance = (1 - rate) * (scale.variance + rate * deviation * deviation)
+        _drag_frame(scale)
+    scale.was_far = far
+
+
+@step
+def _watch(scale: Scale, deviation: float) -> bool:
+    """Whether the recent values no longer fit the frame."""
+    wobble = deviation - scale.recent_mean
+    scale.recent_mean += RECENT * wobble
+    scale.recent_variance += RECENT * (wobble * wobble - scale.recent_variance)
+    scale.recent_excess += RECENT * ((deviation * scale.inverse_spread) ** 2 - scale.recent_excess)
+    return scale.recent_excess > TOO_WIDE or scale.recent_variance < TOO_NARROW * scale.variance
+
+
+@step
+def _drag_frame(scale: Scale) -> None:
+    slack = min(scale.rows * (1 / SETTLING), 1.0)
+    deviation = math.sqrt(scale.variance)
+    if abs(scale.centre - scale.mean) > slack * deviation:
+        scale.centre = scale.mean + clamp(scale.centre - scale.mean, slack * deviation)
+    if scale.spread * (1 + slack) < deviation or scale.spread > deviation * (1 + slack):
+        widest = deviation * (1 + slack)
+        scale.spread = min(max(scale.spread, deviation / (1 + slack)), widest)
+        scale.inverse_spread = 1 / scale.spread if deviation > 0 else 0.0
+
+
+@step
+def _restart(scale: Scale, value: float) -> None:
+    scale.wait = 4 * max(scale.wait, FIRST_WAIT)
+    scale.changes = scale.rows = scale.peak = scale.recent_mean = scale.recent_excess = 0.0
+    _warm_up(scale, value)
+
+
+@rare_step
+def _warm_up(scale: Scale, value: float) -> None:
+    """Add a value to the sorted first ones, and take the moments of those that are not wild."""
+    first, count = scale.first, max(int(scale.changes), 0) + 1
+    place = count - 1
+    while place > 0 and first[place - 1] > value:
+        first[place] = first[place - 1]
+        place -= 1
+    first[place], scale.last, scale.changes = value, value, count
+
+    median = first[(count - 1) // 2]
+    limit = WARM_UP_CLIP * (WARM_UP / count) ** 2 * _typical_distance(first, count, median)
+    kept = mean = squares = 0.0
+    for i in range(count):
+        if abs(first[i] - median) <= limit:
+            kept += 1
+            deviation = first[i] - mean
+            mean += deviation / kept
+            squares += deviation * (first[i] - mean)
+    if scale.spread == 0:
+        scale.spread = math.inf  # Any first variance then sets the spread and its inverse.
+    scale.mean = mean
+    scale.variance = scale.recent_variance = squares / kept
+    _drag_frame(scale)
+
+
+@step
+def _typical_distance(values: np.ndarray, count: int, median: float) -> float:
+    """The lower median of the distances from `median` that are not 0."""
+    typical = math.inf
+    for i in range(count):
+        distance = abs(values[i] - median)
+        balance = 0
+        for j in range(count):
+            if values[j] != median:
+                balance += 1 if abs(values[j] - median) <= distance else -1
+        if balance >= 0:
+            typical = min(typical, distance)
+    return typical

@@ -1,0 +1,42 @@
+"""Linear algebra for kernels, on float64 rows that are padded with zeros to whole vectors."""
+
+import numpy as np
+
+from adaptree.core.compiling import step
+from adaptree.core.lanes import broadcast, load, store, total
+
+STRIDE = 4
+
+
+def padded(length: int) -> int:
+    return -(-length // STRIDE) * STRIDE
+
+
+@step
+def clamp(value: float, limit: float) -> float:
+    return min(max(value, -limit), limit)
+
+
+@step
+def dot(matrix: np.ndarray, row: int, x: np.ndarray) -> float:
+    """matrix[row] @ x"""
+    sums = load(matrix, (row, 0)) * load(x, 0)
+    for j in range(STRIDE, len(x), STRIDE):
+        sums += load(matrix, (row, j)) * load(x, j)
+    return total(sums)
+
+
+@step
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """a @ b"""
+    sums = broadcast(0.0)
+    for j in range(0, len(a), STRIDE):
+        sums += load(a, j) * load(b, j)
+    return total(sums)
+
+
+@step
+def add_scaled(matrix: np.ndarray, row: int, factor: float, x: np.ndarray) -> None:
+    """matrix[row] += factor * x"""
+    for j in range(0, len(x), STRIDE):
+        store(matrix, (row, j), load(matrix, (row, j)) + factor * load(x, j))
