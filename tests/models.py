@@ -1,0 +1,23 @@
+"""Every kind of model, for the checks that all must pass. A new one joins with a line here."""
+
+import numpy as np
+
+import adaptree
+from adaptree.core.saving import to_bytes
+
+MODELS = {
+    "dat": lambda: adaptree.DAT(),
+    "dat-paper": lambda: adaptree.DAT(learning_rate=0.001),
+    "dft": lambda: adaptree.DFT(depth=3),
+}
+
+
+def curved(rows=300, inputs=3, seed=0, noise=0.1):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(rows, inputs))
+    return X, X[:, 0] + abs(X[:, -1]) + noise * random.normal(size=rows)
+
+
+def fingerprint(model):
+    """Every bit that the model has learned."""
+    return to_bytes(model)
