@@ -1,0 +1,1 @@
+"""Our figures, each beside a peer in the same run. See docs/benchmarks.md."""

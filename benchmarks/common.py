@@ -1,0 +1,84 @@
+"""What the benchmarks share: the scoring rule, data, timing and tables."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROWS, WARM_UP = 20_000, 100
+NO_DATA = "Skipped: this needs the public data sets, given with --data DIR."
+
+Stream = tuple[np.ndarray, np.ndarray]
+
+
+def score(y: np.ndarray, predictions: np.ndarray) -> float:
+    """Mean squared error over the target's variance, leaving out the first blind guesses."""
+    scored = slice(WARM_UP, ROWS)
+    return float(np.mean((y - predictions)[scored] ** 2) / np.var(y[scored]))
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def load(path: Path, rows: int | None = ROWS) -> Stream:
+    """The inputs and the target, which is the last column."""
+    table = np.loadtxt(path, delimiter=",", skiprows=1, max_rows=rows, ndmin=2)
+    return table[:, :-1].copy(), table[:, -1].copy()
+
+
+def load_streams(data: Path) -> dict[str, Stream]:
+    return {path.stem: load(path) for path in sorted((data / "streams").glob("*.csv"))}
+
+
+def generate(rows: int, inputs: int = 8, seed: int = 0) -> Stream:
+    """A noisy nonlinear stream, for timing."""
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(rows, inputs))
+    return X, np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] + 0.3 * random.normal(size=rows)
+
+
+def running_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the deviation of each prefix of the rows."""
+    shifted = (values - values[0]).T
+    counts = np.arange(1, len(values) + 1)
+    mean, square = shifted.cumsum(-1) / counts, (shifted**2).cumsum(-1) / counts
+    return mean.T + values[0], np.sqrt((square - mean**2).clip(0)).T
+
+
+def standardised(
+    run: Callable[[np.ndarray, np.ndarray], np.ndarray], X: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """A peer's predictions when its inputs and target are scaled with running statistics."""
+
+    def scale(values: np.ndarray) -> np.ndarray:
+        mean, deviation = running_moments(values)
+        return np.divide(values - mean, deviation, np.zeros(values.shape), where=deviation > 0)
+
+    predictions = run(scale(X).clip(-6, 6), scale(y))
+    mean, deviation = running_moments(y)
+    return np.append(0.0, mean[:-1] + deviation[:-1] * predictions[1:])
+
+
+def race(jobs: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, float]:
+    """Each job's best time in seconds. They take turns, so that a slow spell hits them all."""
+    best = dict.fromkeys(jobs, np.inf)
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def show(cell: Any) -> str:
+        if not isinstance(cell, float):
+            return str(cell)
+        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:#.3g}"
+
+    print(f"\n### {title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        print("|", " | ".join(map(show, row)), "|", flush=True)
