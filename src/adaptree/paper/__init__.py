@@ -1,0 +1,11 @@
+"""The streams that the paper generates. `adaptree paper` runs its experiments: see docs/paper.md.
+
+>>> from adaptree import paper
+>>> X, y = paper.mismatched(1000, seed=0)
+>>> X.shape, y.shape
+((1000, 2), (1000,))
+"""
+
+from adaptree.paper.streams import first_order, henon, lorenz, matched, mismatched, third_order
+
+__all__ = ["first_order", "henon", "lorenz", "matched", "mismatched", "third_order"]

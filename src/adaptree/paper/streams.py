@@ -1,0 +1,82 @@
+"""The paper's generated streams. Each returns the inputs X, of two columns, and the targets y."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from adaptree.core.errors import check_integer
+
+NOISE_VARIANCE = 0.1
+MAX_ROWS = 10**9
+TRANSIENT = 1000  # Steps that a chaotic system is given to settle on its attractor.
+
+Data = tuple[np.ndarray, np.ndarray]
+
+# The true splits, in heap order, as (slope, slope, offset). Each is 0 or more on its second child.
+MATCHED = ((1, 0, 0), (0, 1, 0), (0, 1, 0))
+MISMATCHED = ((4, -1, -0.5), (1, 2, 1), (1, 1, -1))
+THIRD_ORDER = (
+    (4, -1, -0.5),
+    *((-1, -2, -0.5), (1, 1, -1)),
+    *((-1, 0, -0.5), (0, -1, -0.5), (1, 0, -0.5), (0, 1, -0.5)),
+)
+
+
+def matched(rows: int = 50_000, seed: int = 0) -> Data:
+    """Four linear pieces on the four quadrants, which are the trees' starting regions."""
+    return _piecewise(MATCHED, (1, -1, -1, 1), rows, seed)
+
+
+def mismatched(rows: int = 50_000, seed: int = 0) -> Data:
+    """Four linear pieces, whose borders are turned and shifted away from the starting ones."""
+    return _piecewise(MISMATCHED, (1, -1, -1, 1), rows, seed)
+
+
+def first_order(rows: int = 50_000, seed: int = 0) -> Data:
+    """Two linear pieces: a tree of depth 2 is deeper than it needs to be."""
+    return _piecewise(MISMATCHED[:1], (-1, 1), rows, seed)
+
+
+def third_order(rows: int = 50_000, seed: int = 0) -> Data:
+    """Eight linear pieces: a tree of depth 2 is too shallow."""
+    return _piecewise(THIRD_ORDER, (1, -1, 1, -1, -1, 1, -1, 1), rows, seed)
+
+
+def henon(rows: int = 50_000, seed: int = 0) -> Data:
+    """The Henon map, y[t] = 1 - 1.4 y[t-1]^2 + 0.3 y[t-2], from its last two values."""
+    signal = _generator(rows, seed).uniform(-0.1, 0.1, 2).tolist()
+    for _ in range(TRANSIENT + rows):
+        signal.append(1 - 1.4 * signal[-1] * signal[-1] + 0.3 * signal[-2])
+    kept = np.array(signal[TRANSIENT:])
+    return np.column_stack([kept[1:-1], kept[:-2]]), kept[2:]
+
+
+def lorenz(rows: int = 50_000, seed: int = 0) -> Data:
+    """The Lorenz attractor, in Euler steps of 0.01: its x, from its y and z at the same time."""
+    x, y, z = _generator(rows, seed).uniform(0.5, 1.5, 3).tolist()
+    sigma, rho, beta, dt = 10, 28, 8 / 3, 0.01
+    states = []
+    for _ in range(TRANSIENT + rows):
+        dx, dy, dz = sigma * (y - x), x * (rho - z) - y, x * y - beta * z
+        x, y, z = x + dx * dt, y + dy * dt, z + dz * dt
+        states.append((x, y, z))
+    kept = np.array(states)[TRANSIENT:]
+    return kept[:, 1:].copy(), kept[:, 0].copy()
+
+
+def _piecewise(
+    splits: Sequence[Sequence[float]], signs: Sequence[int], rows: int, seed: int
+) -> Data:
+    """x1 + x2 with its leaf's sign, plus noise. More rows only add to the end of the stream."""
+    draws = _generator(rows, seed).normal(size=(rows, 3))
+    X, noise = draws[:, :2].copy(), math.sqrt(NOISE_VARIANCE) * draws[:, 2]
+    planes, nodes = np.array(splits), np.zeros(rows, int)
+    for _ in range(len(splits).bit_length()):
+        nodes = 2 * nodes + 1 + ((planes[nodes, :2] * X).sum(axis=1) + planes[nodes, 2] >= 0)
+    return X, np.array(signs)[nodes - len(splits)] * X.sum(axis=1) + noise
+
+
+def _generator(rows: int, seed: int) -> np.random.Generator:
+    check_integer("rows", rows, 0, MAX_ROWS)
+    return np.random.default_rng(check_integer("seed", seed, 0, 2**64 - 1))
