@@ -23,6 +23,7 @@ from adaptree.core.vectors import clamp, padded
 
 HUGE = 1e150  # Values are cut off here, so that their squares stay finite.
 RUNAWAY = 1e12  # Under a given rate, a prediction this many times the largest target has diverged.
+FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many largest targets.
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
@@ -48,6 +49,16 @@ class Stream(NamedTuple):
 
 
 STREAM_LEARNED = ("scales", "errors", "tally", "categories", "arrivals", "sample")
+
+
+class Feedback(NamedTuple):
+    """Makes the first `lags` columns of X a delay line of the target, filled as the rows go by."""
+
+    X: np.ndarray  # The same array, but known to be writable. It has a spare row at the end.
+    lags: int
+
+
+NO_FEEDBACK = Feedback(np.empty((0, 0)), 0)
 
 
 def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool) -> Stream:
@@ -89,10 +100,11 @@ def drive(
         predictions: np.ndarray,
         margins: np.ndarray,
         coverage: float,
+        feedback: Feedback,
     ) -> int:
         """Return the row at which the model diverged, or -1. y, w and margins may be empty."""
         scale, errors, tally = stream.scales[0], stream.errors[0], stream.tally[0]
-        for row in range(len(X)):
+        for row in range(len(predictions)):
             _prepare(stream, X, row)
             prediction = predict(state, stream.x, stream.raw)
             if not abs(prediction) < HUGE:
@@ -100,6 +112,8 @@ def drive(
             predictions[row] = scale.centre + scale.spread * prediction
             if len(margins):
                 margins[row] = margin(errors, coverage, scale.spread)
+            if feedback.lags:
+                _feed_back(stream, feedback, row, y[row] if len(y) else math.nan, predictions[row])
             weight = w[row] if len(w) else 1.0
             if len(y) == 0 or weight == 0:
                 continue
@@ -113,13 +127,12 @@ def drive(
             error = clamp(target - prediction, HUGE)
             if stream.scaled:
                 target = clamp(target, target_limit(scale))
-            if stream.given_rate:
-                largest = max(tally.largest, abs(target), 1.0)
-                if abs(prediction) > RUNAWAY * largest:
-                    return row
-                tally.largest = largest
-            else:
+            largest = max(tally.largest, abs(target), 1.0)
+            if not stream.given_rate:
                 weight = _relative_weight(tally, weight)
+            elif abs(prediction) > RUNAWAY * largest:
+                return row
+            tally.largest = largest
             if scale.spread > 0:
                 record(errors, error)
                 if usable:
@@ -146,6 +159,18 @@ def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
             value = stream.scales[j].mean if math.isnan(value) else clamp(value, HUGE)
         raw[j] = value
         x[j] = clamp(standardise(stream.scales[j], value), CLIP) if stream.scaled else value
+
+
+@step
+def _feed_back(stream: Stream, feedback: Feedback, row: int, y: float, prediction: float) -> None:
+    """Shift the target into the next row's lags. The prediction stands in for a missing one."""
+    if math.isnan(y) and stream.tally[0].rows > 0:
+        scale = stream.scales[0]
+        reach = FEEDBACK_LIMIT * stream.tally[0].largest * scale.spread
+        y = min(max(prediction, scale.centre - reach), scale.centre + reach)
+    feedback.X[row + 1, 0] = y
+    for lag in range(1, feedback.lags):
+        feedback.X[row + 1, lag] = feedback.X[row, lag - 1]
 
 
 @step

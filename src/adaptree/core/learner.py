@@ -7,7 +7,7 @@ import numpy as np
 
 from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel
-from adaptree.core.driver import STREAM_LEARNED, Stream
+from adaptree.core.driver import NO_FEEDBACK, STREAM_LEARNED, Feedback, Stream
 from adaptree.core.errors import DivergenceError
 from adaptree.core.rows import NOTHING, Rows
 from adaptree.core.saving import Arrays
@@ -63,10 +63,12 @@ class Learner(NamedTuple):
         margins: np.ndarray,
         coverage: float,
         first_row: int = 0,
+        feedback: Feedback = NO_FEEDBACK,
     ) -> None:
-        row = self.kernel(self.stream, self.state, X, y, w, predictions, margins, coverage)
+        stream, state = self.stream, self.state
+        row = self.kernel(stream, state, X, y, w, predictions, margins, coverage, feedback)
         if row >= 0:
-            remedy = GIVEN_RATE_REMEDY if self.stream.given_rate else UNSCALED_REMEDY
+            remedy = GIVEN_RATE_REMEDY if stream.given_rate else UNSCALED_REMEDY
             raise DivergenceError(f"the model has diverged: {remedy}", first_row + row)
 
 
