@@ -5,7 +5,8 @@ that into cells, `columns` turns cells into values, and `table` drives them all.
 """
 
 from adaptree.tables.base import Batch, Kind, ReadOptions, TableError
+from adaptree.tables.columns import read_value
 from adaptree.tables.table import Table
 from adaptree.tables.writing import CsvWriter
 
-__all__ = ["Batch", "CsvWriter", "Kind", "ReadOptions", "Table", "TableError"]
+__all__ = ["Batch", "CsvWriter", "Kind", "ReadOptions", "Table", "TableError", "read_value"]

@@ -8,7 +8,7 @@ from itertools import chain
 import polars as pl
 
 from adaptree.tables import dates, numbers
-from adaptree.tables.base import Kind, Need, ReadOptions, quoted
+from adaptree.tables.base import Kind, Need, ReadOptions, TableError, quoted
 from adaptree.tables.cells import MISSING_TEXT, MISSING_VALUE
 
 SAMPLE_VALUES = 1000
@@ -215,6 +215,16 @@ class Column:
         if spelling := ", ".join(self._spelling()):
             problem += f" ({spelling})"
         raise BadCell(position, f"{problem}. {advice}.")
+
+
+def read_value(text: str, kind: Kind | None = None, date_order: str | None = None) -> object:
+    """One value, as a file's cell would be read."""
+    context = Context(ReadOptions(), lambda: ".", lambda name: iter(()))
+    try:
+        values = Column("", context, kind, date_order).convert(pl.Series([text]))
+    except BadCell as bad:
+        raise TableError(str(bad)) from None
+    return None if values is None else values[0]
 
 
 def _inferred_kind(sample: pl.Series, unit: str | None) -> Kind:

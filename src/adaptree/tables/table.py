@@ -70,6 +70,9 @@ class Table:
     def place(self, line: int) -> str:
         return f"{self.label}: {self._reader.row_word} {line}"
 
+    def describe_names(self) -> str:
+        return f"Its columns are {_listed(self.names)}."
+
     def match(self, name: str) -> str | None:
         """The column with this name, in any letter case."""
         if name in self.names:
@@ -95,7 +98,7 @@ class Table:
         if nearest:
             advice = f"Did you mean {' or '.join(map(quoted, list(dict.fromkeys(nearest))[:3]))}?"
         else:
-            advice = f"Its columns are {_listed(self.names)}."
+            advice = self.describe_names()
         if not self._reader.has_header:
             advice += " No header was found: give a position, or --header if line 1 is one."
         raise TableError(f"{option}: {self.label} has no column {quoted(name)}. {advice}")

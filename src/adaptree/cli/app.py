@@ -1,0 +1,68 @@
+"""The list of commands, and how each way of ending becomes an exit status."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import adaptree
+from adaptree.cli import compare, demo, inspect, predict, run
+from adaptree.cli.console import say, showing_log
+from adaptree.cli.options import with_option_groups
+
+USER_MISTAKE = 2
+
+app = typer.Typer(
+    help="Online nonlinear regression: predict a number, see the truth, learn, repeat.",
+    add_completion=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+for command in demo.demo, run.run, predict.predict, compare.compare, inspect.inspect:
+    app.command()(with_option_groups(command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"adaptree {adaptree.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run one command line, and return its exit status."""
+    group = typer.main.get_command(app)
+    try:
+        with showing_log(), group.make_context("adaptree", [*arguments] or ["--help"]) as context:
+            group.invoke(context)
+        sys.stdout.flush()
+    except typer.Exit as stop:
+        return stop.exit_code
+    except BrokenPipeError:  # The reader has all that it wants, as with `| head`.
+        return 0
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except typer.TyperException as error:
+        return _refuse(f"{error.format_message()} See --help.")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        return _refuse(f"{place}{error.strerror or error}.")
+    except MemoryError:
+        return _refuse("there is not enough memory. Use a smaller model, or fewer keys or inputs.")
+    except (ValueError, ModuleNotFoundError, adaptree.DivergenceError) as error:
+        return _refuse(str(error))
+    return 0
+
+
+def _refuse(message: str) -> int:
+    say(f"Error: {message}")
+    return USER_MISTAKE

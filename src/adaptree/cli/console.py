@@ -1,0 +1,97 @@
+"""Results go to standard output; progress, notes and errors go to standard error."""
+
+import contextlib
+import json
+import logging
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+PROGRESS_DELAY_SECONDS = 0.5  # Shorter runs get no bar, and so need not load Rich.
+
+
+def say(message: str) -> None:
+    with contextlib.suppress(OSError):  # A closed terminal must not keep a model from being saved.
+        sys.stderr.write(f"{message}\n")
+        sys.stderr.flush()
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, in which NaN and infinity are null."""
+    return json.dumps(_finite(value), allow_nan=False)
+
+
+def print_json(value: Any) -> None:
+    print(to_json(value))
+
+
+def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
+    """Align the first columns to the left, and the others, which hold numbers, to the right."""
+    cells = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = "<" * text_columns + ">" * len(widths)
+    return "\n".join(
+        "   ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in cells
+    )
+
+
+@contextlib.contextmanager
+def showing_log() -> Iterator[None]:
+    """Show what the library logs, such as that it is compiling."""
+    logger, handler = logging.getLogger("adaptree"), _Sayer()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool = True) -> Iterator[Callable[[float | None, str], None]]:
+    """Give a function that takes the fraction done, if known, and a few words on the state."""
+    start, bar = time.monotonic(), None
+
+    def update(fraction: float | None, state: str) -> None:
+        nonlocal bar
+        if bar is None and wanted and time.monotonic() - start > PROGRESS_DELAY_SECONDS:
+            bar = stack.enter_context(_new_bar())
+            bar.add_task(state, total=None if fraction is None else 1)
+        if bar is not None:
+            bar.update(bar.task_ids[0], completed=fraction, description=state)
+
+    wanted = wanted and sys.stderr.isatty()
+    with contextlib.ExitStack() as stack:
+        yield update
+
+
+def _new_bar() -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    return progress.Progress(
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+
+
+class _Sayer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,211 @@
+"""The options that several commands share, in groups."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import json
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from adaptree import catalogue
+from adaptree.cli.console import say
+
+if TYPE_CHECKING:
+    from adaptree.evaluation.roles import Roles
+    from adaptree.tables import Table
+
+DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+def _panel(title: str) -> Callable[..., Any]:
+    return functools.partial(typer.Option, rich_help_panel=title, show_default=False)
+
+
+_column, _reading = _panel("Columns"), _panel("Reading the file")
+model_option, output_option = _panel("Model"), _panel("Output")
+
+
+def _check_coverage(coverage: float | None) -> float | None:
+    if coverage is not None and not 0 < coverage < 1:
+        raise typer.BadParameter(f"expected a share between 0 and 1, such as 0.9, not {coverage}.")
+    return coverage
+
+
+File = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE", help="CSV, TSV, JSON Lines, Parquet, Excel or ARFF; - for standard input."
+    ),
+]
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model.")]
+Json = Annotated[bool, output_option("--json", help="Print the result as one JSON object.")]
+Interval = Annotated[
+    float | None,
+    output_option(
+        metavar="SHARE",
+        callback=_check_coverage,
+        help="Add bounds that hold this share of the targets, such as 0.9.",
+    ),
+]
+ModelName = Annotated[
+    str | None,
+    model_option(
+        "--model", metavar="NAME", help=f"One of {', '.join(catalogue.MODELS)}. Default: forest."
+    ),
+]
+DEFAULT_MODEL = "forest"
+
+
+@dataclass
+class ColumnOptions:
+    target: Annotated[
+        str | None, _column(metavar="COL", help="The column to predict: a name, or a position.")
+    ] = None
+    features: Annotated[
+        list[str] | None, _column(metavar="A,B", help="Use only these inputs. Default: all.")
+    ] = None
+    ignore: Annotated[list[str] | None, _column(metavar="A,B", help="Leave these out.")] = None
+    key: Annotated[
+        str | None, _column(metavar="COL", help="Keep one model for each value of this column.")
+    ] = None
+    weight: Annotated[str | None, _column(metavar="COL", help="Each row's weight.")] = None
+    categories: Annotated[
+        list[str] | None, _column(metavar="A,B", help="Read these as categories.")
+    ] = None
+    numbers: Annotated[list[str] | None, _column(metavar="A,B", help="Read these as numbers.")] = (
+        None
+    )
+
+    def roles(self, table: "Table", earlier: "Roles") -> "Roles":
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return earlier.chosen(table, **given)
+
+
+@dataclass
+class ModelOptions:
+    depth: Annotated[int | None, model_option(metavar="D", help="The depth of each tree.")] = None
+    trees: Annotated[int | None, model_option(metavar="N", help="The number of trees.")] = None
+    seed: Annotated[int | None, model_option(metavar="N", help="Seeds the random choices.")] = None
+    learning_rate: Annotated[
+        str | None,
+        model_option(metavar="RATE", help="The paper's rule at this rate. Default: a stable step."),
+    ] = None
+    option: Annotated[
+        list[str] | None,
+        model_option(metavar="NAME=VALUE", help="Any other option of the model. May be repeated."),
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        options = {name: getattr(self, name) for name in ("depth", "trees", "seed")}
+        options["learning_rate"] = self.learning_rate and parse_value(self.learning_rate)
+        options = {name: value for name, value in options.items() if value is not None}
+        for name, text in parse_pairs(self.option or [], "--option").items():
+            options[name.replace("-", "_")] = parse_value(text)
+        return options
+
+
+@dataclass
+class WrapperOptions:
+    lags: Annotated[
+        int | None, model_option(metavar="N", min=0, help="Add the last N targets to the inputs.")
+    ] = None
+    input_lags: Annotated[
+        int | None, model_option(metavar="N", min=0, help="Add the inputs of the last N rows too.")
+    ] = None
+    max_keys: Annotated[
+        int | None,
+        model_option(metavar="N", min=1, help="Refuse more keys than this. Default: 10,000."),
+    ] = None
+
+    def wrap(self, model: Any, keyed: bool) -> Any:
+        from adaptree.evaluation.models import wrapped
+
+        if self.max_keys and not keyed:
+            raise ValueError("--max-keys needs --key.")
+        return wrapped(model, keyed=keyed, **vars(self))
+
+
+@dataclass
+class FileOptions:
+    missing: Annotated[
+        list[str] | None,
+        _reading(
+            metavar="VALUE", help="Also means missing, as in --missing=-200. May be repeated."
+        ),
+    ] = None
+    delimiter: Annotated[
+        str | None, _reading(metavar="CHAR", help="One character, or tab, or space.")
+    ] = None
+    decimal: Annotated[str | None, _reading(metavar="point|comma", help="The decimal mark.")] = None
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, _reading(help="How to read 01/02/03.")
+    ] = None
+    encoding: Annotated[str | None, _reading(metavar="NAME", help="Such as cp1251.")] = None
+    header: Annotated[
+        bool | None, _reading("--header/--no-header", help="Whether the first row holds names.")
+    ] = None
+    skip_lines: Annotated[
+        int, _reading(metavar="N", min=0, help="Pass over the first N lines.")
+    ] = 0
+    sheet: Annotated[
+        str | None, _reading(metavar="NAME", help="A workbook's sheet: a name, or a position.")
+    ] = None
+
+    def open(self, path: str, usual_missing: Sequence[str] = ()) -> "Table":
+        from adaptree.tables import ReadOptions, Table
+
+        delimiter = self.delimiter and DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
+        if delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", delimiter):
+            raise ValueError(f"--delimiter takes one character, tab or space, not {delimiter!r}.")
+        if self.decimal not in (None, *DECIMAL_MARKS):
+            raise ValueError(f"--decimal takes point or comma, not {self.decimal!r}.")
+        parsed: dict[str, Any] = {
+            "delimiter": delimiter,
+            "decimal": DECIMAL_MARKS.get(self.decimal or ""),
+            "missing": self.missing or usual_missing,
+        }
+        return Table(path, ReadOptions(**vars(self) | parsed), notify=say)
+
+
+def parse_pairs(pairs: Sequence[str], option: str) -> dict[str, str]:
+    if odd := [pair for pair in pairs if "=" not in pair]:
+        raise ValueError(f"{option} takes NAME=VALUE, not {odd[0]!r}.")
+    return {name.strip(): text for name, text in (pair.split("=", 1) for pair in pairs)}
+
+
+def parse_value(text: str) -> Any:
+    """A number, true, false, null or a JSON list, and else the text itself."""
+    for parse in json.loads, float, lambda word: json.loads(word.lower().replace("none", "null")):
+        with contextlib.suppress(ValueError):
+            return parse(text)
+    return text
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each parameter that is a dataclass, and hand it over as one."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, type] = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(group := parameter.annotation) and isinstance(group, type):
+            groups[name] = group
+            parameters += inspect.signature(group).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(*(given.pop(field.name) for field in dataclasses.fields(group)))
+        command(**given)
+
+    by_keyword = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    call.__signature__ = inspect.Signature(by_keyword)  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return call

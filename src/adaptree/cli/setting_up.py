@@ -1,0 +1,71 @@
+"""From a command's options to rows that a model can take, refusing what cannot work."""
+
+from dataclasses import replace
+
+from adaptree.cli.console import say
+from adaptree.cli.options import ColumnOptions, FileOptions
+from adaptree.evaluation import models
+from adaptree.evaluation.checkpoint import Checkpoint
+from adaptree.evaluation.feed import Feed
+from adaptree.evaluation.roles import Roles
+from adaptree.tables import Table
+
+
+def new_feed(table: Table, columns: ColumnOptions, file: FileOptions, lagged: bool) -> Feed:
+    """For a model that has learned nothing."""
+    feed = Feed(table, columns.roles(table, Roles(missing=file.missing or [])))
+    require_target(table, feed)
+    if not (feed.inputs or lagged or table.may_grow):
+        raise ValueError(
+            f"{table.label} has no input besides the target. "
+            "To predict the target from its own past, add --lags 4."
+        )
+    return feed
+
+
+def saved_feed(
+    table: Table, columns: ColumnOptions, file: FileOptions, saved: Checkpoint, *, learning: bool
+) -> Feed:
+    """For a saved model, whose roles hold where the options give none."""
+    known = models.columns(saved.model)
+    roles = columns.roles(table, replace(saved.roles, missing=file.missing or saved.roles.missing))
+    if not learning:
+        # Only lags need the target, so for other models it may hold anything.
+        target = roles.target if models.is_lagged(saved.model) else None
+        unused = filter(None, [roles.target, roles.weight])
+        roles = replace(roles, target=target, weight=None, ignore=[*roles.ignore, *unused])
+        if not columns.features and all(isinstance(name, str) for name in known):
+            roles = replace(roles, features=list(map(str, known)))
+    if models.is_keyed(saved.model) != (roles.key is not None):
+        raise ValueError(
+            "--key does not fit: the saved model is a single one."
+            if roles.key
+            else "the saved model has one model per key: name their column with --key."
+        )
+
+    feed = Feed(table, roles, known)
+    for option, name in ("--key", roles.key), ("--weight", roles.weight):
+        if name and feed.lacks(name):
+            table.find(name, option)
+    lacking = [str(name) for name in known if feed.lacks(name)]
+    if lacking and len(lacking) == len(known):
+        raise ValueError(f"{table.label} has none of the model's inputs: {', '.join(lacking)}.")
+    if lacking:
+        say(f"Warning: {table.label} lacks {', '.join(lacking)}, so these count as missing.")
+    return feed
+
+
+def require_target(table: Table, feed: Feed) -> None:
+    if feed.roles.target is None:
+        raise ValueError(
+            f"name the column of {table.label} to predict, with --target. {table.describe_names()}"
+        )
+    if feed.lacks(feed.roles.target):
+        table.find(feed.roles.target, "--target")
+
+
+def require_rows(table: Table, feed: Feed, learned: int, skipped: int) -> None:
+    if not learned:
+        reason = f"no row with a value of {feed.roles.target!r}" if skipped else "no rows of data"
+        weighted = " and a weight above 0" if skipped and feed.roles.weight else ""
+        raise ValueError(f"{table.label} has {reason}{weighted}, so there is nothing to learn.")

@@ -1,0 +1,63 @@
+"""A saved model together with its columns' roles and its place in the input."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from adaptree import catalogue
+from adaptree.core import saving
+from adaptree.evaluation.feed import Chunk
+from adaptree.evaluation.roles import Roles
+from adaptree.tables import Kind
+
+
+@dataclass
+class Bookmark:
+    """How many rows of the input were read, and a checksum of their targets to know it again by."""
+
+    rows: int = 0
+    checksum: int = 0
+
+    def advance(self, chunk: Chunk) -> None:
+        self.rows += len(chunk)
+        self.checksum = zlib.crc32(chunk.y.tobytes(), self.checksum)
+
+    def rest_of(self, chunks: Iterable[Chunk], label: str) -> Iterator[Chunk]:
+        """The rows after this place, once sure that those before it are the same as they were."""
+        place, passed = replace(self), Bookmark()
+        for chunk in chunks:
+            if known := min(place.rows - passed.rows, len(chunk)):
+                passed.advance(chunk[:known])
+            if passed.rows == place.rows and passed != place:
+                break
+            if known < len(chunk):
+                yield chunk[known:]
+        if passed != place:
+            raise ValueError(
+                f"--continue: {label} does not start with the {place.rows:,} rows that the model "
+                "last read. Leave --continue out to learn from it as new data."
+            )
+
+
+@dataclass
+class Checkpoint:
+    model: Any
+    roles: Roles = field(default_factory=Roles)
+    bookmark: Bookmark | None = None  # None for a model that was saved from Python.
+
+    def save(self, path: Path) -> None:
+        notes = {"roles": asdict(self.roles), "bookmark": self.bookmark and asdict(self.bookmark)}
+        saving.write_atomically(path, saving.to_bytes(self.model, notes))
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        model, notes = catalogue.load_bytes(path.read_bytes(), str(path))
+        try:
+            roles = Roles(**notes.get("roles", {}))
+            roles = replace(roles, kinds={name: Kind(kind) for name, kind in roles.kinds.items()})
+            bookmark = Bookmark(**notes["bookmark"]) if notes.get("bookmark") else None
+        except (TypeError, ValueError, AttributeError) as error:
+            raise ValueError(f"{path} has notes that this release cannot read: {error}") from error
+        return cls(model, roles, bookmark)

@@ -1,0 +1,129 @@
+"""A table's rows, as a model takes them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from adaptree.core.rows import Name, Rows, read_rows
+from adaptree.evaluation.roles import Roles
+from adaptree.tables import Batch, Kind, Table
+
+
+@dataclass(frozen=True)
+class Chunk:
+    X: Rows
+    y: np.ndarray  # NaN where there is no target.
+    w: np.ndarray | None
+    keys: pl.Series | None
+    lines: pl.Series
+    place: Callable[[int], str]  # Names a line in a message.
+
+    @classmethod
+    def of_arrays(cls, X: np.ndarray, y: np.ndarray) -> "Chunk":
+        lines = pl.int_range(1, len(y) + 1, eager=True)
+        return cls(read_rows(X), y, None, None, lines, "row {}".format)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice) -> "Chunk":
+        w = None if self.w is None else self.w[rows]
+        keys = None if self.keys is None else self.keys[rows]
+        return Chunk(self.X.take(rows), self.y[rows], w, keys, self.lines[rows], self.place)
+
+
+class Feed:
+    """`known` holds the columns of a model that has learned already, with their kinds."""
+
+    def __init__(self, table: Table, roles: Roles, known: Mapping[Name, str] | None = None) -> None:
+        self._table, self.roles = table, roles
+        known = known or {}
+        names = [*roles.special, *(roles.features or ()), *roles.ignore, *roles.kinds, *known]
+        # This file may spell the names in another letter case than the model's first file did.
+        self._in_file = {name: table.match(str(name)) or str(name) for name in names}
+        if positions := sorted(name for name in known if isinstance(name, int)):
+            self._in_file |= self._by_position(positions[-1] + 1)
+        self._for_model = {column: name for name, column in self._in_file.items()}
+        categories = {name: Kind.CATEGORY for name in known if known[name] == "category"}
+        kinds = [*categories.items(), *roles.kinds.items(), *roles.special.items()]
+        self._kinds = {self._in_file[name]: kind for name, kind in kinds}
+
+    @property
+    def inputs(self) -> list[str]:
+        """The file's columns that are inputs, as far as they are known."""
+        roles, in_file = self.roles, self._in_file
+        wanted = self._table.names if roles.features is None else map(in_file.get, roles.features)
+        unwanted = {in_file[name] for name in [*roles.special, *roles.ignore]}
+        present = set(self._table.names) - unwanted
+        return [name for name in wanted if name in present]
+
+    @property
+    def filled_inputs(self) -> list[str]:
+        """The inputs that have had a value."""
+        columns = self._table.columns
+        return [name for name in self.inputs if name in columns and columns[name].has_values]
+
+    def lacks(self, name: Name) -> bool:
+        return self._in_file[name] not in self._table.names and not self._table.may_grow
+
+    def roles_as_read(self) -> Roles:
+        """The roles, with what the rows so far have shown about their columns."""
+        kinds, orders = dict(self.roles.kinds), dict(self.roles.date_orders)
+        for column in map(self._table.columns.__getitem__, self.filled_inputs):
+            name = self._for_model.get(column.name, column.name)
+            if isinstance(name, str) and column.kind:
+                kinds[name] = column.kind
+            if isinstance(name, str) and column.date_order:
+                orders[name] = column.date_order
+        return replace(self.roles, kinds=kinds, date_orders=orders)
+
+    def __iter__(self) -> Iterator[Chunk]:
+        roles, in_file = self.roles, self._in_file
+        special = {in_file[name] for name in roles.special}
+        batches = self._table.read(
+            only=None if roles.features is None else special | {in_file[n] for n in roles.features},
+            ignore={in_file[name] for name in roles.ignore} - special,
+            kinds=self._kinds,
+            date_orders={in_file[name]: order for name, order in roles.date_orders.items()},
+        )
+        return map(self._chunk, batches)
+
+    def _by_position(self, width: int) -> dict[Name, str]:
+        """A model that learned from arrays takes the file's inputs in their order."""
+        if len(self.inputs) != width:
+            raise ValueError(
+                f"the model learned from {width} unnamed inputs, but {self._table.label} has "
+                f"{len(self.inputs)}. Choose them, in order, with --features or --ignore."
+            )
+        return dict(enumerate(self.inputs))
+
+    def _chunk(self, batch: Batch) -> Chunk:
+        columns = {self._for_model.get(column.name, column.name): column for column in batch.frame}
+
+        def take(name: str | None, dtype: type[pl.DataType]) -> pl.Series:
+            if name in columns:
+                return columns.pop(name).alias("")
+            return pl.Series(dtype=dtype).clear(len(batch))
+
+        roles = self.roles
+        y = take(roles.target, pl.Float64).to_numpy()
+        w = keys = None
+        if roles.weight is not None:  # A row that is not learned from needs no weight.
+            w = np.where(np.isnan(y), 1.0, take(roles.weight, pl.Float64).to_numpy())
+        if roles.key is not None:
+            keys = take(roles.key, pl.String)
+        # In the model's own order, which saves it a copy.
+        names = sorted(columns, key=lambda name: (isinstance(name, str), name))
+        inputs = {name: _plain(columns[name]) for name in names}
+        X = read_rows(inputs) if inputs else Rows((), (), np.empty((len(batch), 0)), False)
+        return Chunk(X, y, w, keys, batch.lines, self._table.place)
+
+
+def _plain(column: pl.Series) -> Any:
+    """An array or a list, which the core reads without loading its library for data frames."""
+    if column.dtype == pl.Boolean:
+        column = column.cast(pl.Float64)
+    return column.to_list() if column.dtype in (pl.String, pl.Time) else column.to_numpy()

@@ -1,0 +1,102 @@
+"""Make a model from its short name, and see through the wrappers around one."""
+
+import difflib
+import heapq
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from adaptree import catalogue
+from adaptree.core.model import Model
+from adaptree.core.rows import Name
+
+KEYS_CONSULTED = 20  # The importance in a fleet is measured on this many of its busiest models.
+
+
+def new_model(name: str, options: Mapping[str, Any], *, strict: bool = True) -> Model:
+    """Unless `strict`, options that this model lacks are left out."""
+    if name.lower() not in catalogue.MODELS:
+        nearest = difflib.get_close_matches(name.lower(), catalogue.MODELS, n=1)
+        advice = f"Did you mean {nearest[0]}? " if nearest else ""
+        raise ValueError(
+            f"there is no model {name!r}. {advice}The models are {', '.join(catalogue.MODELS)}."
+        )
+    class_name, implied = catalogue.MODELS[name.lower()]
+    model = catalogue.find_class(class_name)(**implied)
+    # A model that draws no random numbers is as repeatable as a seed asks for.
+    if strict and (unknown := options.keys() - model.options.keys() - {"seed"}):
+        raise ValueError(
+            f"{class_name} has no option {min(unknown)}. It has {', '.join(model.options)}."
+        )
+    return model.clone(**{key: value for key, value in options.items() if key in model.options})
+
+
+def wrapped(
+    model: Any, *, lags: int | None, input_lags: int | None, keyed: bool, max_keys: int | None
+) -> Any:
+    if lags or input_lags:
+        lagged = catalogue.find_class("Lagged")
+        model = lagged(model, target_lags=lags or 0, input_lags=input_lags or 0)
+    if keyed:
+        model = catalogue.find_class("PerKey")(model)
+        model.max_keys = max_keys or model.max_keys
+    return model
+
+
+def is_keyed(model: Any) -> bool:
+    return isinstance(model, Mapping)
+
+
+def is_lagged(model: Any) -> bool:
+    return hasattr(model.model if is_keyed(model) else model, "target_lags")
+
+
+def innermost(model: Any) -> Model:
+    return model if isinstance(model, Model) else innermost(model.model)
+
+
+def title(model: Any) -> str:
+    """Such as `Forest with 4 lags, one per key`."""
+    if is_keyed(model):
+        return f"{title(model.model)}, one per key"
+    if is_lagged(model):
+        inputs = f" and {model.input_lags} of the inputs" if model.input_lags else ""
+        return f"{title(model.model)} with {counted(model.target_lags, 'lag')}{inputs}"
+    return type(model).__name__
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def busiest(model: Any, count: int = KEYS_CONSULTED) -> dict[Any, Any]:
+    """The models that have learned most, by key. A single model has the key None."""
+    if not is_keyed(model):
+        return {None: model}
+    return dict(heapq.nlargest(count, model.items(), key=lambda item: item[1].rows_seen))
+
+
+def columns(model: Any) -> dict[Name, str]:
+    members = model.values() if is_keyed(model) else [model]
+    return {name: kind for member in members for name, kind in member.columns.items()}
+
+
+def importance(model: Any) -> dict[Name, float]:
+    shares: Counter[Any] = Counter()
+    for member in busiest(model).values():
+        shares.update(member.importance())
+    return {name: share / (shares.total() or 1) for name, share in shares.most_common()}
+
+
+def recent_error(model: Any) -> float | None:
+    members = model.values() if is_keyed(model) else [model]
+    errors = [member.recent_error for member in members if member.recent_error is not None]
+    return math.hypot(*errors) / math.sqrt(len(errors)) if errors else None
+
+
+def warm_up(model: Any) -> None:
+    """Load or compile the kernel now, so that no row waits for it or is timed with it."""
+    innermost(model).clone().predict(np.empty((1, 0)))

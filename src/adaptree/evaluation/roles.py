@@ -1,0 +1,72 @@
+"""What each column of a table is for. It is saved with a model, to hold for later files."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from adaptree.tables import Kind, Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    target: str | None = None
+    key: str | None = None
+    weight: str | None = None
+    features: list[str] | None = None  # None means all the other columns.
+    ignore: list[str] = field(default_factory=list)
+    # How the columns were read, so that a short file is read as the long one was.
+    kinds: dict[str, Kind] = field(default_factory=dict)
+    date_orders: dict[str, str] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+
+    @property
+    def special(self) -> dict[str, Kind]:
+        """The columns that are not inputs, and how each is read."""
+        kinds = (self.target, Kind.NUMBER), (self.weight, Kind.NUMBER), (self.key, Kind.KEY)
+        return {name: kind for name, kind in kinds if name is not None}
+
+    def chosen(
+        self,
+        table: Table,
+        *,
+        target: str | None = None,
+        key: str | None = None,
+        weight: str | None = None,
+        features: Sequence[str] = (),
+        ignore: Sequence[str] = (),
+        categories: Sequence[str] = (),
+        numbers: Sequence[str] = (),
+    ) -> Self:
+        """These roles, overridden by the names that a user typed. Lists may be joined by commas."""
+
+        def one(name: str | None, option: str, otherwise: str | None) -> str | None:
+            return otherwise if name is None else table.find(name, option)
+
+        kinds = dict.fromkeys(_find_all(table, categories, "--categories"), Kind.CATEGORY)
+        kinds |= dict.fromkeys(_find_all(table, numbers, "--numbers"), Kind.NUMBER)
+        roles = replace(
+            self,
+            target=one(target, "--target", self.target),
+            key=one(key, "--key", self.key),
+            weight=one(weight, "--weight", self.weight),
+            features=_find_all(table, features, "--features") or self.features,
+            ignore=_find_all(table, ignore, "--ignore") or self.ignore,
+            kinds=self.kinds | kinds,
+        )
+        roles._check()
+        return roles
+
+    def _check(self) -> None:
+        uses = [("--target", self.target), ("--key", self.key), ("--weight", self.weight)]
+        first_use: dict[str | None, str] = {}
+        for option, name in uses + [("--features", name) for name in self.features or ()]:
+            if name is not None and first_use.setdefault(name, option) != option:
+                raise ValueError(f"column {name!r} cannot be both {first_use[name]} and {option}.")
+
+
+def _find_all(table: Table, lists: Sequence[str], option: str) -> list[str]:
+    names = []
+    for text in lists:
+        names += [text] if table.match(text) else next(csv.reader(text.splitlines()), [])
+    return list(dict.fromkeys(table.find(name, option) for name in names if name.strip()))
