@@ -1,0 +1,131 @@
+"""The models of a fleet: how they are made, and how a call to one is taken back.
+
+A small model is mostly constants and scratch arrays, which take long to set up. So the models are
+dealt into crews, each with one set of those and one lock, and own only the arrays that they learn.
+"""
+
+import copy
+import threading
+from collections.abc import Iterator
+from itertools import count
+from typing import Any, TypeVar
+
+import numpy as np
+
+from adaptree.core.columns import Columns
+from adaptree.core.lanes import aligned_zeros
+from adaptree.core.learner import Learner
+from adaptree.core.model import Model
+from adaptree.core.rows import Rows
+from adaptree.core.saving import Arrays
+from adaptree.lagged import Lagged
+from adaptree.per_key.threads import usable_cores
+from adaptree.wrapper import Undo, back_up, may_refuse, widen
+
+Member = Model | Lagged
+Original = TypeVar("Original")
+
+CREWS = 16 * usable_cores()  # Enough that two threads seldom want the same one.
+MOULDS = 16  # Bounds what is kept if every key has columns of its own.
+
+
+def known_columns(member: Member) -> Columns:
+    return member._line.columns if isinstance(member, Lagged) else member._learner.columns
+
+
+def guard(member: Member, rows: Rows) -> Undo | None:
+    """What puts the model back as it is now, if it may refuse its share of the rows."""
+    if isinstance(member, Lagged):
+        return member._back_up() if member._may_refuse(rows) else None
+    return back_up(member) if may_refuse(member, known_columns(member), rows) else None
+
+
+class Nursery:
+    """Makes copies of one model, which must not change."""
+
+    def __init__(self, template: Member) -> None:
+        self._template = template
+        self._moulds: dict[tuple[Any, ...], _Mould] = {}
+
+    def for_rows(self, rows: Rows, y: np.ndarray, w: np.ndarray) -> Member:
+        """A copy that is about to learn these rows, so has the columns of the first already."""
+        known, first = known_columns(self._template), rows.take(slice(1))
+        known.check(first)
+        if isinstance(self._template, Lagged):
+            joins = self._template._line.joins(first)
+        else:
+            joins = dict(known.growth(first, y[:1], w[:1]))
+        return self._with_columns(joins.get(0, known))
+
+    def from_arrays(self, columns: Columns, arrays: Arrays) -> Member:
+        """A copy that has these columns, and has learned these arrays."""
+        member = self._with_columns(columns)
+        if isinstance(member, Lagged):
+            member._fill(arrays)
+        else:
+            member._learner.fill(arrays)
+        return member
+
+    def _with_columns(self, columns: Columns) -> Member:
+        shape = columns.names, columns.kinds, columns.width
+        if (mould := self._moulds.get(shape)) is None:
+            if len(self._moulds) >= MOULDS:
+                self._moulds.clear()
+            mould = self._moulds[shape] = _Mould(self._template, columns)
+        return mould.cast()
+
+
+class _Mould:
+    """The template with one set of columns."""
+
+    def __init__(self, template: Member, columns: Columns) -> None:
+        self._member = member = copy.deepcopy(template)
+        if isinstance(member, Lagged):
+            self._model: Model = member.model
+            member._line = member._widen(member._line, columns)
+        else:
+            self._model = member
+            widen(member, columns)
+        learner = self._model._learner
+        self._is_zero = {
+            id(array): not array.tobytes().strip(b"\0")
+            for array in (*_learned(learner.stream), *_learned(learner.state))
+        }
+        self._crews: dict[int, tuple[Learner, Any]] = {}
+        self._serials = count()
+
+    def cast(self) -> Member:
+        source, crew = self._model._learner, next(self._serials) % CREWS
+        if crew not in self._crews:
+            self._crews[crew] = self._model._allocate(source.columns), threading.RLock()
+        shared, lock = self._crews[crew]
+        model = _twin(self._model, _lock=lock, _current=self._combine(source, shared))
+        if isinstance(self._member, Lagged):
+            return _twin(self._member, _lock=lock, _model=model)
+        return model
+
+    def _combine(self, source: Any, shared: Any) -> Any:
+        """Copies of the learned arrays in `source`, and the rest from `shared`."""
+        if hasattr(source, "_fields"):
+            return source._make(map(self._combine, source, shared))
+        if id(source) not in self._is_zero:
+            return shared
+        own = (np.zeros if source.base is None else aligned_zeros)(source.shape, source.dtype)
+        if not self._is_zero[id(source)]:  # Zeros take no memory until they are written to.
+            own[...] = source
+        return own
+
+
+def _learned(part: Any) -> Iterator[np.ndarray]:
+    if not isinstance(part, np.ndarray):
+        for name in part.LEARNED:
+            yield from _learned(getattr(part, name))
+    elif part.size:
+        yield part
+
+
+def _twin(original: Original, **changes: Any) -> Original:
+    """A shallow copy. `copy.copy` would go through the model's snapshot."""
+    twin = object.__new__(type(original))
+    vars(twin).update(vars(original), **changes)
+    return twin
