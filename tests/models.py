@@ -6,9 +6,22 @@ import adaptree
 from adaptree.core.saving import to_bytes
 
 MODELS = {
+    "forest": lambda: adaptree.Forest(),
     "dat": lambda: adaptree.DAT(),
     "dat-paper": lambda: adaptree.DAT(learning_rate=0.001),
     "dft": lambda: adaptree.DFT(depth=3),
+    "dat-extended": lambda: adaptree.DAT(
+        mixer="vaw", regressor="rls", basis="volterra", separator="algebraic"
+    ),
+    "dft-vaw": lambda: adaptree.DFT(mixer="vaw"),
+    "ctw": lambda: adaptree.CTW(),
+    "linear": lambda: adaptree.LinearFilter(),
+    "volterra": lambda: adaptree.VolterraFilter(),
+    "fourier": lambda: adaptree.FourierFilter(),
+    "even-mirror-fourier": lambda: adaptree.EvenMirrorFourierFilter(),
+    "b-spline": lambda: adaptree.SplineFilter(),
+    "catmull-rom": lambda: adaptree.SplineFilter(basis="catmull-rom"),
+    "gaussian-kernel": lambda: adaptree.GaussianKernelRegressor(),
 }
 
 

@@ -6,12 +6,14 @@ Neither may allocate: without Numba's reference counting, passing many arrays co
 
 import hashlib
 import logging
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
 
@@ -20,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Only fused multiply-add is allowed: the other fast-math flags would remove the tests for NaN.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 _PACKAGE = __name__.partition(".")[0]
+_COMPILING = threading.Lock()
 
 
 def step(function: Function) -> Function:
@@ -45,7 +48,8 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if self._entry is None:
-            self._entry = self._compile(arguments)
+            with _COMPILING:
+                self._entry = self._entry or self._compile(arguments)
         return self._entry(*arguments)
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
@@ -55,8 +59,10 @@ class Kernel:
             self.dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
         except RuntimeError:  # No folder can be written to, not even the user's cache.
             self.dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+        # Read-only arrays are only read, and must not cost a second compilation.
+        kinds = [numba.typeof(a.copy() if isinstance(a, np.ndarray) else a) for a in arguments]
         with event.install_listener("numba:compile", _Announcer(self._name)):
-            return self.dispatcher.compile(tuple(map(numba.typeof, arguments)))
+            return self.dispatcher.compile(tuple(kinds))
 
 
 class _Announcer(event.Listener):

@@ -47,8 +47,7 @@ class Stream(NamedTuple):
     scaled: bool
     given_rate: bool
 
-
-STREAM_LEARNED = ("scales", "errors", "tally", "categories", "arrivals", "sample")
+    LEARNED = ("scales", "errors", "tally", "categories", "arrivals", "sample")  # type: ignore[misc]
 
 
 class Feedback(NamedTuple):

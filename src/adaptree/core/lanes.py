@@ -57,8 +57,9 @@ def _to_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) 
     return builder.shuffle_vector(first, first, _indices([0] * lanes.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array_type, index_type = signature.args[:2]
+def address(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
+    """For intrinsics: where the vector is that the first two arguments, array and index, name."""
+    array_type, index_type = kinds[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
     if isinstance(index_type, types.BaseTuple):
         given = zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
@@ -80,7 +81,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """The vector that starts at `array[index]`. Leave out the last index if that axis is one."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
+        return builder.load(address(context, builder, signature.args, arguments), align=4)
 
     return Lanes(array.dtype)(array, index), build
 
@@ -89,7 +90,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = _to_lanes(context, builder, arguments[2], value, Lanes(array.dtype))
-        builder.store(vector, _address(context, builder, signature, arguments), align=4)
+        builder.store(vector, address(context, builder, signature.args, arguments), align=4)
 
     return types.void(array, index, value), build
 

@@ -1,13 +1,13 @@
 """The arrays of one model, and the calls into its kernel. `Model` adds the checks and the lock."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel
-from adaptree.core.driver import NO_FEEDBACK, STREAM_LEARNED, Feedback, Stream
+from adaptree.core.driver import NO_FEEDBACK, Feedback, Stream
 from adaptree.core.errors import DivergenceError
 from adaptree.core.rows import NOTHING, Rows
 from adaptree.core.saving import Arrays
@@ -22,14 +22,12 @@ class Learner(NamedTuple):
 
     columns: Columns
     stream: Stream
-    state: Any  # A named tuple, whose attribute LEARNED names the arrays that learning changes.
+    state: Any  # A named tuple, whose attribute LEARNED names the parts that learning changes.
     kernel: Kernel
 
     def arrays(self) -> Arrays:
         """Views of all that learning changes. The other arrays are constants or scratch."""
-        arrays = {f"stream.{name}": getattr(self.stream, name) for name in STREAM_LEARNED}
-        arrays |= {f"model.{name}": getattr(self.state, name) for name in self.state.LEARNED}
-        return {name: _plain(array) for name, array in arrays.items()}
+        return dict([*_learned("stream", self.stream), *_learned("model", self.state)])
 
     def copy_arrays(self) -> Arrays:
         return {name: array.copy() for name, array in self.arrays().items()}
@@ -112,6 +110,11 @@ def advance(
     return current, predictions, margins
 
 
-def _plain(array: np.ndarray) -> np.ndarray:
-    """Records hold only float64, so they can be saved as one more axis."""
-    return array[..., None].view(np.float64) if array.dtype.names else array
+def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if not isinstance(part, np.ndarray):
+        for field in part.LEARNED:
+            yield from _learned(f"{name}.{field}", getattr(part, field))
+    elif part.dtype.names:  # A record's fields share one type, so they can be one more axis.
+        yield name, part[..., None].view(part.dtype[0])
+    else:
+        yield name, part

@@ -1,0 +1,1 @@
+"""The Forest: soft trees learned by Kalman steps, a memory of recent rows, and their mixer."""

@@ -1,0 +1,55 @@
+"""The default model."""
+
+import numpy as np
+
+from adaptree.core.columns import Columns
+from adaptree.core.compiling import Kernel
+from adaptree.core.errors import check_integer
+from adaptree.core.model import Model
+from adaptree.core.saving import Snapshot
+from adaptree.forest.kernel import KERNEL, State, new_state
+
+MAX_DEPTH, MAX_TREES = 7, 64
+
+
+class Forest(Model):
+    """Soft piecewise-linear trees that learn their own splits. Raw units in, and no tuning.
+
+    Args:
+        depth: Of each tree, from 0 to 7. Each level doubles the trees' time and memory.
+        trees: From 1 to 64. They run 8 at a time, so fewer than 8 are no faster.
+        seed: Chooses the splits' random start. The same seed and rows give the same bits.
+        scale: Whether to standardise inputs and target. Without it, do so yourself.
+
+    >>> X = np.random.default_rng(0).uniform(0, 100, size=(2000, 2))
+    >>> model = Forest()
+    >>> model.learn(X, np.hypot(X[:, 0], X[:, 1]))
+    >>> round(model.predict_one([30, 40]))
+    50
+    """
+
+    max_inputs = 4096
+
+    def __init__(
+        self, *, depth: int = 3, trees: int = 8, seed: int = 0, scale: bool = True
+    ) -> None:
+        super().__init__(
+            depth=check_integer("depth", depth, 0, MAX_DEPTH),
+            trees=check_integer("trees", trees, 1, MAX_TREES),
+            seed=check_integer("seed", seed, 0, 2**32 - 1),
+            scale=scale,
+        )
+
+    def _new_state(self, columns: Columns) -> State:
+        return new_state(len(columns.inputs), self.depth, self.trees, self.seed)
+
+    def _kernel(self) -> Kernel:
+        return KERNEL
+
+    def _take_on(self, snapshot: Snapshot) -> None:
+        super()._take_on(snapshot)
+        state = self._learner.state
+        taken, count = np.sort(state.slots[state.slots != 0]), int(state.counts["slots"][0])
+        # The kernel indexes with these, and checks no bounds.
+        if state.slots[0] or count < 0 or taken.tolist() != list(range(1, min(count, 1 << 20))):
+            raise ValueError("its inputs' slots are not valid")
