@@ -16,13 +16,37 @@ from adaptree.catalogue import load
 from adaptree.core.errors import DivergenceError
 
 if TYPE_CHECKING:
+    from adaptree.filters.expansions import (
+        EvenMirrorFourierFilter,
+        FourierFilter,
+        LinearFilter,
+        VolterraFilter,
+    )
+    from adaptree.filters.gaussian import GaussianKernelRegressor
+    from adaptree.filters.spline import SplineFilter
     from adaptree.forest.model import Forest
     from adaptree.lagged import Lagged
     from adaptree.per_key import PerKey
+    from adaptree.trees.ctw import CTW
     from adaptree.trees.dat import DAT
     from adaptree.trees.dft import DFT
 
-__all__ = ["DAT", "DFT", "DivergenceError", "Forest", "Lagged", "PerKey", "load"]
+__all__ = [
+    "CTW",
+    "DAT",
+    "DFT",
+    "DivergenceError",
+    "EvenMirrorFourierFilter",
+    "Forest",
+    "FourierFilter",
+    "GaussianKernelRegressor",
+    "Lagged",
+    "LinearFilter",
+    "PerKey",
+    "SplineFilter",
+    "VolterraFilter",
+    "load",
+]
 
 
 def __getattr__(name: str) -> Any:

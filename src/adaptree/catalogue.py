@@ -10,6 +10,13 @@ CLASSES = {
     "Forest": "adaptree.forest.model",
     "DAT": "adaptree.trees.dat",
     "DFT": "adaptree.trees.dft",
+    "CTW": "adaptree.trees.ctw",
+    "LinearFilter": "adaptree.filters.expansions",
+    "VolterraFilter": "adaptree.filters.expansions",
+    "FourierFilter": "adaptree.filters.expansions",
+    "EvenMirrorFourierFilter": "adaptree.filters.expansions",
+    "SplineFilter": "adaptree.filters.spline",
+    "GaussianKernelRegressor": "adaptree.filters.gaussian",
     "Lagged": "adaptree.lagged",
     "PerKey": "adaptree.per_key",
 }
@@ -19,6 +26,14 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "forest": ("Forest", {}),
     "dat": ("DAT", {}),
     "dft": ("DFT", {}),
+    "ctw": ("CTW", {}),
+    "linear": ("LinearFilter", {}),
+    "volterra": ("VolterraFilter", {}),
+    "fourier": ("FourierFilter", {}),
+    "even-mirror-fourier": ("EvenMirrorFourierFilter", {}),
+    "b-spline": ("SplineFilter", {"basis": "b-spline"}),
+    "catmull-rom": ("SplineFilter", {"basis": "catmull-rom"}),
+    "gaussian-kernel": ("GaussianKernelRegressor", {}),
 }
 """The command line's name for each model, with its class and the options that the name implies."""
 

@@ -15,8 +15,8 @@ def partitions(depth, node=0):
 class NaiveTree:
     """x has the constant 1 last, as in the paper."""
 
-    def __init__(self, depth, inputs, rate, initial_weight, soft):
-        self.rate, self.soft = rate, soft
+    def __init__(self, depth, inputs, rate, initial_weight, soft, floor=FLOOR, cap=10):
+        self.rate, self.soft, self.floor, self.cap = rate, soft, floor, cap
         nodes, inner = 2 ** (depth + 1) - 1, 2**depth - 1
         self.partitions = partitions(depth)
         self.members = np.array([[p in leaves for p in range(nodes)] for leaves in self.partitions])
@@ -28,9 +28,15 @@ class NaiveTree:
                 if i % depth == int(np.log2(node + 1)):
                     self.planes[node, i] = -1
 
+    def separator(self, z):
+        return 1 / (1 + np.exp(z))
+
+    def terms(self, x):
+        return x
+
     def gates(self, x):
         if self.soft:
-            return FLOOR + (1 - 2 * FLOOR) / (1 + np.exp(self.planes @ x))
+            return self.floor + (1 - 2 * self.floor) * self.separator(self.planes @ x)
         return np.where(self.planes @ x >= 0, 0.0, 1.0)
 
     def reach(self, gates):
@@ -40,7 +46,13 @@ class NaiveTree:
         return reach
 
     def outputs(self, x, gates):
-        return self.members @ (self.reach(gates) * (self.models @ x))
+        return self.members @ (self.reach(gates) * (self.models @ self.terms(x)))
+
+    def slopes(self, x, gates):
+        return gates * (1 - gates)
+
+    def teach_models(self, terms, y, reach, weight, change):
+        self.models += change * np.outer(reach, terms)
 
     def step(self, x, y, weight=1.0):
         x = np.append(x, 1.0)
@@ -48,13 +60,68 @@ class NaiveTree:
         outputs = self.outputs(x, gates)
         prediction = self.weights @ outputs
         change = self.rate * weight * (y - prediction)
-        for node, gate in enumerate(gates if self.soft else []):
+        far = self.floor * (1 - self.floor)
+        for node, slope in enumerate(self.slopes(x, gates) if self.soft else []):
             # The prediction is linear in each gate, so this difference is its derivative.
             opened, shut = gates.copy(), gates.copy()
             opened[node], shut[node] = 1, 0
             sigma = self.weights @ (self.outputs(x, opened) - self.outputs(x, shut))
-            slope = min(gate * (1 - gate), 10 * FLOOR * (1 - FLOOR))
-            self.planes[node] -= change / (FLOOR * (1 - FLOOR)) * sigma * slope * x
-        self.models += change * np.outer(self.reach(gates), x)
+            self.planes[node] -= change / far * sigma * min(slope, self.cap * far) * x
+        self.teach_models(self.terms(x), y, self.reach(gates), weight, change)
         self.weights = self.weights + change * outputs
+        return prediction
+
+
+class NaiveAlgebraicTree(NaiveTree):
+    def separator(self, z):
+        return 0.5 - z / (2 * np.sqrt(4 + z * z))
+
+    def slopes(self, x, gates):
+        fall = 2 * (4 + (self.planes @ x) ** 2) ** -1.5
+        return self.floor * (1 - self.floor) + (1 - 2 * self.floor) ** 2 * fall
+
+
+class NaiveLeastSquaresTree(NaiveTree):
+    """Each node solves its ridge regression anew at every row."""
+
+    grams = moments = 0.0
+
+    def teach_models(self, terms, y, reach, weight, change):
+        self.grams += weight * reach[:, None, None] * np.outer(terms, terms)
+        self.moments += weight * y * np.outer(reach, terms)
+        ridged = self.grams + np.eye(len(terms))
+        self.models = np.linalg.solve(ridged, self.moments[..., None])[..., 0]
+
+
+def vovk_azoury_warmuth(estimates, y, w):
+    """The forecaster's predictions, with a = 1. A row counts once until its weight is known."""
+    gram, moment, predictions = np.eye(estimates.shape[1]), np.zeros(estimates.shape[1]), []
+    for row, target, weight in zip(estimates, y, w, strict=True):
+        predictions.append(moment @ np.linalg.solve(gram + np.outer(row, row), row))
+        gram += weight * np.outer(row, row)
+        moment += weight * target * row
+    return predictions
+
+
+class NaiveCTW(NaiveTree):
+    """Exponential weights on every partition, from a prior that halves at each choice."""
+
+    def __init__(self, depth, inputs, rate, bound):
+        super().__init__(depth, inputs, rate, 0, soft=False)
+        inner = len(self.planes)
+        choices = [len(leaves) - 1 + sum(p < inner for p in leaves) for leaves in self.partitions]
+        self.log_prior, self.a = np.log(0.5) * np.array(choices), 4 * bound**2
+        self.losses = np.zeros(len(self.partitions))
+
+    def posterior(self):
+        logs = self.log_prior - self.losses / (2 * self.a)
+        return np.exp(logs - np.logaddexp.reduce(logs))
+
+    def step(self, x, y, weight=1.0):
+        x = np.append(x, 1.0)
+        gates = self.gates(x)
+        outputs = self.outputs(x, gates)
+        prediction = self.posterior() @ outputs
+        self.losses += weight * (y - outputs) ** 2
+        self.models += self.rate * weight * np.outer(self.reach(gates) * (y - self.models @ x), x)
         return prediction

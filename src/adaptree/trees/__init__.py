@@ -1,1 +1,5 @@
-"""The tree regressors of Vanli and Kozat: DFT with fixed splits, DAT with learned ones."""
+"""The tree regressors DFT, DAT and CTW, and ways to choose their splits. See docs/trees.md."""
+
+from adaptree.trees.starts import kd_splits, random_projection_splits
+
+__all__ = ["kd_splits", "random_projection_splits"]

@@ -1,68 +1,133 @@
 """What DFT and DAT share: their options, their state, and what can be read off them."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from adaptree.core.columns import Columns
-from adaptree.core.errors import check_integer, check_number
+from adaptree.core.compiling import Kernel
+from adaptree.core.driver import drive
+from adaptree.core.errors import check_choice, check_number
 from adaptree.core.lanes import aligned_zeros
-from adaptree.core.model import Model
+from adaptree.filters.basis import FAMILIES, check_order, check_size, new_basis
+from adaptree.filters.rates import check_rate
 from adaptree.trees import mixture
-from adaptree.trees.splits import check_splits, starting_planes
+from adaptree.trees.least_squares import new_least_squares
+from adaptree.trees.nodes import RIDGE
+from adaptree.trees.splits import SplitModel
 from adaptree.trees.state import Tree
 
-MAX_DEPTH = 12
-MAX_LISTED_DEPTH = 4  # 677 partitions; depth 5 has 458,330.
+MAX_VAW_DEPTH = 10  # Its matrix then takes 32 MiB, and four times as much for each further level.
 PAPER_INITIAL_WEIGHT = 0.1
+SCHEDULE = "inverse-time"
 
 
-class TreeModel(Model):
+class TreeModel(SplitModel):
     def __init__(
         self,
         *,
-        depth: int = 2,
-        learning_rate: float | None = None,
-        initial_weight: float | None = None,
-        splits: Any = "paper",
-        scale: bool = True,
+        learning_rate: float | str | None,
+        convexity: float,
+        initial_weight: float | None,
+        mixer: str,
+        regressor: str,
+        basis: str,
+        order: int,
+        **options: Any,
     ) -> None:
-        depth = check_integer("depth", depth, 0, MAX_DEPTH)
-        if learning_rate is not None:
-            learning_rate = check_number("learning_rate", learning_rate, above=0)
+        if isinstance(learning_rate, str):
+            check_choice("a named learning_rate", learning_rate, [SCHEDULE])
+        else:
+            learning_rate = check_rate(learning_rate)
         if initial_weight is not None:
             initial_weight = check_number("initial_weight", initial_weight)
         super().__init__(
-            depth=depth,
             learning_rate=learning_rate,
+            convexity=check_number("convexity", convexity, above=0),
             initial_weight=initial_weight,
-            splits=check_splits(splits, depth),
-            scale=scale,
+            mixer=check_choice("mixer", mixer, ["gradient", "vaw"]),
+            regressor=check_choice("regressor", regressor, ["lms", "rls"]),
+            basis=check_choice("basis", basis, ["linear", *FAMILIES]),
+            order=check_order(order),
+            **options,
         )
+        if mixer == "vaw" and self.depth > MAX_VAW_DEPTH:
+            raise ValueError(f"mixer='vaw' takes a depth of at most {MAX_VAW_DEPTH}")
+        if mixer == "vaw" and initial_weight is not None:
+            raise ValueError("mixer='vaw' takes no initial_weight: its weights start at 0")
 
-    def _new_state(self, columns: Columns) -> Tree:
-        depth, rate, initial = self.depth, self.learning_rate, self.initial_weight
+    def _new_tree(self, columns: Columns, path: np.ndarray, **parts: Any) -> Tree:
+        depth, initial, scheduled = self.depth, self.initial_weight, self.learning_rate == SCHEDULE
+        rate = 2 / self.convexity if scheduled else self.learning_rate or 0.0
         stops, counts = mixture.paper_prior(depth) if rate else mixture.halving_prior(depth)
         weights = 0.5 ** mixture.levels(depth)  # Every partition's weights then sum to 1.
         if rate or initial is not None:
             weights[:] = PAPER_INITIAL_WEIGHT if initial is None else initial
-        planes, anchors = starting_planes(self.splits, depth, columns)
-        models = aligned_zeros((len(weights), planes.shape[1]))
-        means = mixture.mean_weights(weights, stops)
-        path, scratch = np.zeros(depth + 1, np.int64), np.zeros((6, len(weights)))
+        planes, anchors = self._starting_planes(columns)
+        nodes, size, basis, solver = len(weights), planes.shape[1], None, None
+        if self.basis != "linear":
+            basis = new_basis(FAMILIES[self.basis], self.order, len(columns.inputs), self.scale)
+            size = len(basis.terms)
+            check_size(
+                f"a basis at each of {nodes:,} nodes", nodes * size, "a lower depth or order"
+            )
+        if self.regressor == "rls":
+            check_size(f"least squares at {nodes:,} nodes", nodes * size**2, "a lower depth")
+            solver = new_least_squares(nodes, size, RIDGE)
+        gates, reach, estimates, outside, shares, sums = np.zeros((6, nodes))
         return Tree(
-            planes, models, weights, means, anchors, stops, counts, rate or 0.0, path, *scratch
+            planes=planes,
+            models=aligned_zeros((nodes, size)),
+            weights=weights,
+            mean_weights=mixture.mean_weights(weights, stops),
+            anchors=anchors,
+            stops=stops,
+            counts=counts,
+            rate=rate,
+            path=path,
+            gates=gates,
+            reach=reach,
+            estimates=estimates,
+            outside=outside,
+            shares=shares,
+            sums=sums,
+            clock=np.zeros(1) if scheduled else None,
+            basis=basis,
+            solver=solver,
+            forecaster=mixture.new_forecaster(nodes) if self.mixer == "vaw" else None,
+            **parts,
         )
 
+    def _parts(self) -> dict[str, bool]:
+        """Which parts of the state are not None. They choose the kernel, and name it."""
+        return {
+            "schedule": self.learning_rate == SCHEDULE,
+            "basis": self.basis != "linear",
+            "rls": self.regressor == "rls",
+            "vaw": self.mixer == "vaw",
+        }
+
+    def _variant(
+        self, name: str, predict: Callable[..., float], update: Callable[..., None]
+    ) -> Kernel:
+        parts = (part for part, present in self._parts().items() if present)
+        return _drive_once("-".join([name, *parts]), predict, update)
+
     def node_weights(self) -> np.ndarray:
-        """Each node's weight w, in heap order: the children of node p are 2p + 1 and 2p + 2."""
+        """Each node's weight w, in heap order: the children of node p are 2p + 1 and 2p + 2.
+
+        With `mixer="vaw"` it is the factor on the node's estimate.
+        """
         with self._lock:
-            return self._learner.state.weights.copy()
+            tree = self._learner.state
+            return np.array(mixture.node_shares(tree) if self.mixer == "vaw" else tree.weights)
 
     def partition_weights(self) -> dict[tuple[int, ...], float]:
         """The factor on each partition's prediction, keyed by the nodes that are its regions."""
-        if self.depth > MAX_LISTED_DEPTH:
-            raise ValueError(f"partitions are too many to list past depth {MAX_LISTED_DEPTH}")
+        if self.mixer == "vaw":
+            raise ValueError("mixer='vaw' weighs nodes, not partitions: see node_weights")
         weights, inner = self.node_weights(), 2**self.depth - 1
 
         def prior(leaves: tuple[int, ...]) -> float:
@@ -71,29 +136,32 @@ class TreeModel(Model):
 
         return {
             leaves: prior(leaves) * float(weights[list(leaves)].sum())
-            for leaves in mixture.list_partitions(self.depth)
+            for leaves in self._partitions()
         }
-
-    def hyperplanes(self) -> np.ndarray:
-        """Each inner node's split, in the user's units: a coefficient per input, then the offset.
-
-        Rows on which it is 0 or more belong to node 2p + 2. It can be another tree's `splits`.
-        """
-        with self._lock:
-            tree = self._learner.state
-            planes = self._in_user_units(tree.planes, of_target=False)
-            if len(tree.anchors):
-                planes += np.roll(tree.anchors[:, : planes.shape[1]], -1, axis=1)
-            return planes
 
     def region_models(self) -> np.ndarray:
         """Each leaf's linear model, in the user's units: a slope per input, then the intercept.
 
         It is the whole mixture's prediction for rows that get only to that leaf.
         """
+        if self.basis != "linear":
+            raise ValueError(f"with basis={self.basis!r} no region is linear: see local_model")
         with self._lock:
             tree = self._learner.state
             totals = mixture.node_shares(tree)[:, None] * tree.models
             for child in range(1, len(totals)):
                 totals[child] += totals[(child - 1) // 2]
             return self._in_user_units(totals[len(tree.planes) :], of_target=True)
+
+    def _trace(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `run`, and each row's delta by node: what the mixer had to mix, for the theorems."""
+        predictions, estimates = np.empty(len(y)), np.zeros((len(y), 2 ** (self.depth + 1) - 1))
+        with self._lock:
+            for row in range(len(y)):
+                predictions[row] = self.run(X[row : row + 1], y[row : row + 1])[0]
+                tree = self._learner.state
+                estimates[row, tree.path] = tree.estimates[: len(tree.path)]
+        return predictions, estimates
+
+
+_drive_once = cache(drive)

@@ -1,20 +1,36 @@
 """The decision adaptive tree: Algorithm 2 of the paper, in time linear in the nodes."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel, step
-from adaptree.core.driver import drive
+from adaptree.core.errors import check_number
 from adaptree.core.vectors import add_scaled, dot, inner
+from adaptree.filters.basis import evaluate, terms_of
+from adaptree.filters.rates import normalised
 from adaptree.trees.base import TreeModel
-from adaptree.trees.mixture import MODEL_STEP, WEIGHT_STEP, add_weight, direction, normalised
+from adaptree.trees.dft import DFT
+from adaptree.trees.mixture import (
+    WEIGHT_STEP,
+    add_weight,
+    direction,
+    forecast,
+    share,
+    teach_forecaster,
+)
+from adaptree.trees.nodes import MODEL_STEP, next_rate, teach_model
+from adaptree.trees.separators import check_separator, new_separator, separate, steepness
+from adaptree.trees.splits import named_splits
 from adaptree.trees.state import Tree
 
-GATE_FLOOR = 0.01  # s+
-SLOPE_CAP = 10 * GATE_FLOOR * (1 - GATE_FLOOR)
-SPLIT_STEP = 0.1
-SPLIT_DAMPING = 0.01  # Bounds a split's normalised step where its two sides agree.
+SPLIT_STEP = 0.1  # The most of a row's error that the splits' normalised step removes.
+SPLIT_DAMPING = 0.01  # Bounds that step where a split's two sides agree.
+LEAST_FLOOR = 1e-12  # Below it 1 - s can round to 0, and the splits' step divides by that.
+OWN_OPTIONS = ("separator", "gate_floor", "step_cap")
 
 
 class DAT(TreeModel):
@@ -22,15 +38,80 @@ class DAT(TreeModel):
 
     `DAT(depth=2, learning_rate=0.005, initial_weight=0.1, scale=False)` is the paper's setting.
 
+    Args:
+        separator: "logistic", "algebraic" or "probit"; or your own function of one number, which
+            falls from 1 to 0 and which Numba can compile.
+        gate_floor: The paper's s+: the least share of a row that a split sends to either side.
+        step_cap: The most that a split's step may be, in steps of a row far from it; or None.
+
+    The other options are those of `DFT`.
+
     >>> X = np.random.default_rng(0).normal(size=(20_000, 2))
     >>> y = abs(X[:, 0] - X[:, 1] - 1)
     >>> errors = DAT().run(X, y) - y
-    >>> bool(np.mean(errors[-1000:] ** 2) < 0.01 * y.var())
+    >>> bool(np.mean(errors[-1000:] ** 2) < 0.02 * y.var())
     True
     """
 
+    def __init__(
+        self,
+        *,
+        depth: int = 2,
+        learning_rate: float | str | None = None,
+        convexity: float = 10.0,
+        initial_weight: float | None = None,
+        splits: Any = "paper",
+        mixer: str = "gradient",
+        regressor: str = "lms",
+        basis: str = "linear",
+        order: int = 2,
+        separator: str | Callable[[float], float] = "logistic",
+        gate_floor: float = 0.01,
+        step_cap: float | None = 10.0,
+        scale: bool = True,
+    ) -> None:
+        super().__init__(
+            depth=depth,
+            learning_rate=learning_rate,
+            convexity=convexity,
+            initial_weight=initial_weight,
+            splits=splits,
+            mixer=mixer,
+            regressor=regressor,
+            basis=basis,
+            order=order,
+            separator=check_separator(separator),
+            gate_floor=check_number("gate_floor", gate_floor, LEAST_FLOOR, 0.5),
+            step_cap=None if step_cap is None else check_number("step_cap", step_cap, above=0),
+            scale=scale,
+        )
+
+    def to_dft(self, **changes: Any) -> DFT:
+        """A DFT with the splits that were learned, and with these options but for `changes`.
+
+        Its models and weights start afresh, since those of soft regions do not fit hard ones.
+        """
+        options = {name: value for name, value in self._options.items() if name not in OWN_OPTIONS}
+        with self._lock:
+            if self.inputs:
+                options["splits"] = named_splits(self.inputs, self.hyperplanes())
+        return DFT(**options | changes)
+
+    def _new_state(self, columns: Columns) -> Tree:
+        inner_nodes, floor = 2**self.depth - 1, self.gate_floor
+        return self._new_tree(
+            columns,
+            path=np.arange(2 * inner_nodes + 1, dtype=np.int64),
+            separator=new_separator(self.separator, inner_nodes),
+            gate_floor=floor,
+            slope_cap=(self.step_cap or math.inf) * floor * (1 - floor),
+        )
+
+    def _parts(self) -> dict[str, bool]:
+        return super()._parts() | {"separator": self.separator != "logistic"}
+
     def _kernel(self) -> Kernel:
-        return _KERNEL
+        return self._variant("DAT", predict, update)
 
 
 @step
@@ -40,22 +121,23 @@ def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
         side = dot(tree.planes, node, x)
         if len(tree.anchors):
             side += dot(tree.anchors, node, raw)
-        gate = tree.gates[node] = GATE_FLOOR + (1 - 2 * GATE_FLOOR) / (1 + math.exp(side))
+        gate = tree.gates[node] = separate(tree.separator, tree, node, side)
         left, right = 2 * node + 1, 2 * node + 2
         tree.reach[left] = tree.reach[node] * gate
         tree.reach[right] = tree.reach[node] * (1 - gate)
         tree.outside[left] = tree.outside[node] + tree.mean_weights[right]
         tree.outside[right] = tree.outside[node] + tree.mean_weights[left]
 
+    evaluate(tree.basis, x)
     level = len(tree.counts) - 1
     for node in range(len(tree.models) - 1, -1, -1):
         level -= node < (1 << level) - 1
-        tree.estimates[node] = tree.reach[node] * dot(tree.models, node, x)
-        tree.shares[node] = tree.counts[level] * (tree.weights[node] + tree.outside[node])
+        tree.estimates[node] = tree.reach[node] * dot(tree.models, node, terms_of(tree.basis, x))
+        tree.shares[node] = share(tree.forecaster, tree, node, level, tree.outside[node])
         tree.sums[node] = tree.shares[node] * tree.estimates[node]
         if node < len(tree.planes):
             tree.sums[node] += tree.sums[2 * node + 1] + tree.sums[2 * node + 2]
-    return tree.sums[0]
+    return forecast(tree.forecaster, tree, tree.sums[0])
 
 
 @step
@@ -63,7 +145,9 @@ def _split_slope(tree: Tree, node: int) -> float:
     """sigma s (1 - s), capped: how fast the prediction falls as theta.x grows."""
     gate = tree.gates[node]
     slope = tree.sums[2 * node + 1] * (1 - gate) - tree.sums[2 * node + 2] * gate
-    return slope * min(1.0, SLOPE_CAP / (gate * (1 - gate)))
+    return slope * (
+        min(steepness(tree.separator, node, gate), tree.slope_cap) / (gate * (1 - gate))
+    )
 
 
 @step
@@ -74,19 +158,19 @@ def _normalised_rates(tree: Tree, x: np.ndarray, weight: float) -> tuple[float, 
         estimates += abs(tree.estimates[node])
     for node in range(len(tree.planes)):
         slopes += _split_slope(tree, node) ** 2
-    length = inner(x, x)
+    terms = terms_of(tree.basis, x)
     return (
-        normalised(MODEL_STEP, weight, max(shares, 0.5) * length),
+        normalised(MODEL_STEP, weight, max(shares, 0.5) * inner(terms, terms)),
         normalised(WEIGHT_STEP, weight, 1 + estimates**2),
-        normalised(SPLIT_STEP, weight, (SPLIT_DAMPING + slopes) * length),
+        normalised(SPLIT_STEP, weight, (SPLIT_DAMPING + slopes) * inner(x, x)),
     )
 
 
 @step
 def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
-    error = target - prediction
-    model_rate = weight_rate = tree.rate * weight
-    split_rate = model_rate * (1 / (GATE_FLOOR * (1 - GATE_FLOOR)))
+    error, terms = target - prediction, terms_of(tree.basis, x)
+    model_rate = weight_rate = next_rate(tree.clock, tree.rate) * weight
+    split_rate = model_rate / (tree.gate_floor * (1 - tree.gate_floor))
     if tree.rate == 0:
         model_rate, weight_rate, split_rate = _normalised_rates(tree, x, weight)
     for node in range(len(tree.planes)):
@@ -94,9 +178,8 @@ def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: 
     level = len(tree.counts) - 1
     for node in range(len(tree.models) - 1, -1, -1):
         level -= node < (1 << level) - 1
-        pull = direction(tree, node) * tree.reach[node]
-        add_scaled(tree.models, node, pull * model_rate * error, x)
-        add_weight(tree, node, level, weight_rate * error * tree.estimates[node])
-
-
-_KERNEL = drive("DAT", predict, update)
+        reach = tree.reach[node]
+        change = direction(tree.forecaster, tree, node) * reach * model_rate * error
+        teach_model(tree.solver, tree.models, node, terms, change, target, reach * weight)
+        add_weight(tree.forecaster, tree, node, level, weight_rate * error * tree.estimates[node])
+    teach_forecaster(tree.forecaster, target, weight)

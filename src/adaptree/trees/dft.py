@@ -1,19 +1,26 @@
 """The decision fixed tree: Algorithm 1 of the paper, on one path of the tree for each row."""
 
+from typing import Any
+
 import numpy as np
 
+from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel, step
-from adaptree.core.driver import drive
-from adaptree.core.vectors import add_scaled, dot, inner
+from adaptree.core.vectors import dot, inner
+from adaptree.filters.basis import evaluate, terms_of
+from adaptree.filters.rates import normalised
 from adaptree.trees.base import TreeModel
 from adaptree.trees.mixture import (
-    MODEL_STEP,
     WEIGHT_STEP,
     add_weight,
     direction,
-    normalised,
+    forecast,
+    share,
     sibling,
+    teach_forecaster,
 )
+from adaptree.trees.nodes import MODEL_STEP, next_rate, teach_model
+from adaptree.trees.splits import hard_child
 from adaptree.trees.state import Tree
 
 
@@ -22,9 +29,18 @@ class DFT(TreeModel):
 
     Args:
         depth: From 0 to 12. A row costs O(inputs * depth).
-        learning_rate: The paper's mu. None takes a normalised step, stable at any depth and width.
+        learning_rate: The paper's mu, or "inverse-time" for its 2 / (lambda t). None takes a
+            normalised step, stable at any depth and width.
+        convexity: The lambda of "inverse-time".
         initial_weight: Every node's first weight. None is 0.1 under a given rate.
-        splits: "paper", or an array of hyperplanes as `hyperplanes` returns them.
+        splits: "paper", an array of hyperplanes as `hyperplanes` returns them, or
+            {"inputs": names, "planes": such an array}. `adaptree.trees` makes them from a sample.
+        mixer: "gradient", as in the paper; or "vaw", whose regret is logarithmic on any sequence,
+            at a cost of O(4 ** depth) a row.
+        regressor: How the nodes' models learn: "lms", as in the paper, or "rls".
+        basis: What those models are linear in: "linear" for the inputs themselves, or "volterra",
+            "fourier" or "even-mirror-fourier" for the terms of that filter.
+        order: The order of that filter.
         scale: Whether to standardise inputs and target with running statistics.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 1))
@@ -34,40 +50,69 @@ class DFT(TreeModel):
     array([-1.,  1.])
     """
 
+    def __init__(
+        self,
+        *,
+        depth: int = 2,
+        learning_rate: float | str | None = None,
+        convexity: float = 10.0,
+        initial_weight: float | None = None,
+        splits: Any = "paper",
+        mixer: str = "gradient",
+        regressor: str = "lms",
+        basis: str = "linear",
+        order: int = 2,
+        scale: bool = True,
+    ) -> None:
+        super().__init__(
+            depth=depth,
+            learning_rate=learning_rate,
+            convexity=convexity,
+            initial_weight=initial_weight,
+            splits=splits,
+            mixer=mixer,
+            regressor=regressor,
+            basis=basis,
+            order=order,
+            scale=scale,
+        )
+
+    def _new_state(self, columns: Columns) -> Tree:
+        return self._new_tree(columns, path=np.zeros(self.depth + 1, np.int64))
+
     def _kernel(self) -> Kernel:
-        return _KERNEL
+        return self._variant("DFT", predict, update)
 
 
 @step
 def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
-    node, outside, prediction = 0, 0.0, 0.0
+    evaluate(tree.basis, x)
+    node, outside, mixed = 0, 0.0, 0.0
     for level in range(len(tree.path)):
         tree.path[level] = node
-        tree.estimates[level] = dot(tree.models, node, x)
-        tree.shares[level] = tree.counts[level] * (tree.weights[node] + outside)
-        prediction += tree.shares[level] * tree.estimates[level]
+        tree.estimates[level] = dot(tree.models, node, terms_of(tree.basis, x))
+        tree.shares[level] = share(tree.forecaster, tree, node, level, outside)
+        mixed += tree.shares[level] * tree.estimates[level]
         if level < len(tree.path) - 1:
-            side = dot(tree.anchors, node, raw) if len(tree.anchors) else dot(tree.planes, node, x)
-            node = 2 * node + 1 + (side >= 0)
+            node = hard_child(tree, node, x, raw)
             outside += tree.mean_weights[sibling(node)]
-    return prediction
+    return forecast(tree.forecaster, tree, mixed)
 
 
 @step
 def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
-    error = target - prediction
-    model_rate = weight_rate = tree.rate * weight
+    error, terms = target - prediction, terms_of(tree.basis, x)
+    model_rate = weight_rate = next_rate(tree.clock, tree.rate) * weight
     if tree.rate == 0:
         shares = estimates = 0.0
         for level in range(len(tree.path)):
             shares += abs(tree.shares[level])
             estimates += tree.estimates[level] ** 2
-        model_rate = normalised(MODEL_STEP, weight, max(shares, 1.0) * inner(x, x))
+        model_rate = normalised(MODEL_STEP, weight, max(shares, 1.0) * inner(terms, terms))
         weight_rate = normalised(WEIGHT_STEP, weight, 1 + estimates)
     for level in range(len(tree.path) - 1, -1, -1):
         node = tree.path[level]
-        add_scaled(tree.models, node, direction(tree, level) * model_rate * error, x)
-        add_weight(tree, node, level, weight_rate * error * tree.estimates[level])
-
-
-_KERNEL = drive("DFT", predict, update)
+        change = direction(tree.forecaster, tree, level) * model_rate * error
+        teach_model(tree.solver, tree.models, node, terms, change, target, weight)
+        add_weight(tree.forecaster, tree, node, level, weight_rate * error * tree.estimates[level])
+    teach_forecaster(tree.forecaster, target, weight)

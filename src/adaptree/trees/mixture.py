@@ -3,13 +3,14 @@
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.trees.state import Tree
+from adaptree.core.lanes import aligned_zeros
+from adaptree.core.vectors import dot, padded
+from adaptree.trees.least_squares import absorb, leverage, new_least_squares
+from adaptree.trees.state import Forecaster, Tree
 
 LARGEST_COUNT = 1e300  # The number of partitions overflows at depth 11.
-
-# The normalised steps: each is the part of a row's error that it removes, at most.
-MODEL_STEP = 0.1
-WEIGHT_STEP = 0.02
+WEIGHT_STEP = 0.02  # The most of a row's error that the weights' normalised step removes.
+FORECASTER_RIDGE = 1.0  # a
 
 
 def paper_prior(depth: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +54,16 @@ def mean_weights(weights: np.ndarray, stops: np.ndarray) -> np.ndarray:
     return means
 
 
+def new_forecaster(nodes: int) -> Forecaster:
+    size = padded(nodes)
+    solver = new_least_squares(1, size, FORECASTER_RIDGE)
+    return Forecaster(aligned_zeros((1, size)), solver, aligned_zeros((size,)))
+
+
 def node_shares(tree: Tree) -> np.ndarray:
     """kappa, for every node."""
+    if tree.forecaster is not None:
+        return tree.forecaster.weights[0, : len(tree.weights)]
     outside = np.zeros(len(tree.weights))
     for child in range(1, len(outside)):
         outside[child] = outside[(child - 1) // 2] + tree.mean_weights[sibling(child)]
@@ -67,22 +76,50 @@ def sibling(node: int) -> int:
 
 
 @step
-def add_weight(tree: Tree, node: int, level: int, change: float) -> None:
-    """Change a node's weight. Its children's must have been changed first."""
-    mean = tree.weights[node] = tree.weights[node] + change
-    if level < len(tree.stops) - 1:
-        below = tree.mean_weights[2 * node + 1] + tree.mean_weights[2 * node + 2]
-        mean = below + tree.stops[level] * (mean - below)
-    tree.mean_weights[node] = mean
+def share(forecaster: Forecaster | None, tree: Tree, node: int, level: int, rest: float) -> float:
+    """kappa, given the mean weight of the rest of a partition."""
+    if forecaster is None:
+        return tree.counts[level] * (tree.weights[node] + rest)
+    return forecaster.weights[0, node]
 
 
 @step
-def normalised(size: float, weight: float, leverage: float) -> float:
-    """The rate at which a step with this leverage on the prediction never overshoots."""
-    return size * weight / ((1 + size * weight) * leverage)
+def forecast(forecaster: Forecaster | None, tree: Tree, mixed: float) -> float:
+    """The prediction, from the sum of kappa * delta.
+
+    The forecaster adds delta delta' to A before it predicts, which shrinks that sum by a factor.
+    """
+    if forecaster is None:
+        return mixed
+    for node in range(len(forecaster.estimates)):
+        forecaster.estimates[node] = 0.0
+    for place in range(len(tree.path)):
+        forecaster.estimates[tree.path[place]] = tree.estimates[place]
+    return mixed / (1 + leverage(forecaster.solver, 0, forecaster.estimates))
 
 
 @step
-def direction(tree: Tree, place: int) -> float:
+def teach_forecaster(forecaster: Forecaster | None, target: float, weight: float) -> None:
+    if forecaster is not None:
+        error = target - dot(forecaster.weights, 0, forecaster.estimates)
+        absorb(forecaster.solver, 0, forecaster.weights, error, weight)
+
+
+@step
+def add_weight(
+    forecaster: Forecaster | None, tree: Tree, node: int, level: int, change: float
+) -> None:
+    """Change a node's weight, in the paper's mixer. Its children's must have been changed first."""
+    if forecaster is None:
+        mean = tree.weights[node] = tree.weights[node] + change
+        if level < len(tree.stops) - 1:
+            below = tree.mean_weights[2 * node + 1] + tree.mean_weights[2 * node + 2]
+            mean = below + tree.stops[level] * (mean - below)
+        tree.mean_weights[node] = mean
+
+
+@step
+def direction(forecaster: Forecaster | None, tree: Tree, place: int) -> float:
     """The sign of a node model's step. The paper's is always 1, which is uphill where kappa < 0."""
-    return -1.0 if tree.rate == 0 and tree.shares[place] < 0 else 1.0
+    as_in_paper = forecaster is None and tree.rate != 0
+    return -1.0 if not as_in_paper and tree.shares[place] < 0 else 1.0

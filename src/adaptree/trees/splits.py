@@ -1,54 +1,99 @@
-"""Where a tree's splits start."""
+"""A tree's splits: the option that sets them, the arrays that hold them, and how they are read."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from adaptree.core.columns import Columns
-from adaptree.core.errors import InputError, check_choice
+from adaptree.core.compiling import step
+from adaptree.core.errors import check_choice, check_integer
 from adaptree.core.lanes import aligned_zeros
-from adaptree.core.vectors import padded
-from adaptree.trees.mixture import levels
+from adaptree.core.model import Model
+from adaptree.core.rows import Name
+from adaptree.core.vectors import dot, padded
+from adaptree.filters.given import by_input, check_matrix
+from adaptree.trees.mixture import levels, list_partitions
+
+MAX_DEPTH = 12
+MAX_LISTED_DEPTH = 4  # 677 partitions; depth 5 has 458,330.
 
 
-def check_splits(splits: Any, depth: int) -> str | np.ndarray:
+class SplitModel(Model):
+    """A model on a full binary tree, whose state has `planes` and `anchors`."""
+
+    def __init__(self, *, depth: int, splits: Any, **options: Any) -> None:
+        depth = check_integer("depth", depth, 0, MAX_DEPTH)
+        super().__init__(depth=depth, splits=_check_splits(splits, depth), **options)
+
+    def hyperplanes(self) -> np.ndarray:
+        """Each inner node's split, in the user's units: a coefficient per input, then the offset.
+
+        Rows on which it is 0 or more belong to node 2p + 2. It can be another tree's `splits`.
+        """
+        with self._lock:
+            tree = self._learner.state
+            planes = self._in_user_units(tree.planes, of_target=False)
+            if len(tree.anchors):
+                planes += np.roll(tree.anchors[:, : planes.shape[1]], -1, axis=1)
+            return planes
+
+    def _partitions(self) -> list[tuple[int, ...]]:
+        if self.depth > MAX_LISTED_DEPTH:
+            raise ValueError(f"partitions are too many to list past depth {MAX_LISTED_DEPTH}")
+        return list_partitions(self.depth)
+
+    def _starting_planes(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """The planes on the scaled inputs, and the anchors on the raw ones."""
+        depth, splits, inputs = self.depth, self.splits, columns.inputs
+        planes = aligned_zeros((2**depth - 1, padded(len(inputs) + 1)))
+        if isinstance(splits, str):
+            # The padding too: later inputs take its place.
+            input_levels = np.arange(planes.shape[1] - 1) % max(depth, 1)
+            planes[:, 1:] -= input_levels == levels(depth)[: len(planes), None]
+            return planes, planes[:0]
+        anchors = aligned_zeros(planes.shape)
+        if isinstance(splits, dict):
+            *slopes, anchors[:, 0] = np.transpose(splits["planes"])
+            known = dict(zip(splits["inputs"], slopes, strict=True))
+            for j, name in enumerate(inputs, 1):
+                anchors[:, j] = known.get(name, 0.0)
+        else:
+            anchors[:, 0] = splits[:, -1]
+            anchors[:, 1 : len(inputs) + 1] = by_input(splits[:, :-1], columns, "splits")
+        return planes, anchors
+
+
+def named_splits(inputs: Sequence[Name], planes: np.ndarray) -> dict[str, Any]:
+    """The form of `splits` that finds its inputs by name, whenever they join."""
+    return {"inputs": list(inputs), "planes": planes.tolist()}
+
+
+def _check_splits(splits: Any, depth: int) -> Any:
     if isinstance(splits, str):
         return check_choice("splits", splits, ["paper"])
-    wanted = f"splits must be 'paper', or {2**depth - 1} rows of finite coefficients and an offset"
-    try:
-        planes = np.array(splits, np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(wanted) from None
-    if depth == 0 and not planes.size:
+    if isinstance(splits, Mapping):
+        inputs: Any = splits.get("inputs")
+        is_list = isinstance(inputs, list | tuple) and set(splits) == {"inputs", "planes"}
+        if not is_list or not all(isinstance(name, str | int) for name in inputs):
+            raise ValueError("splits by name must be {'inputs': [names], 'planes': [rows]}")
+        planes = _check_splits(splits["planes"], depth)
+        if isinstance(planes, str):
+            return planes
+        if not len(set(inputs)) == len(inputs) == planes.shape[1] - 1:
+            raise ValueError(f"splits must name {planes.shape[1] - 1} inputs, each of them once")
+        return named_splits(inputs, planes)
+    if depth == 0 and not np.size(splits):
         return "paper"
-    if planes.ndim != 2 or len(planes) != 2**depth - 1 or not np.isfinite(planes).all():
+    wanted = f"splits must be 'paper', or {2**depth - 1} rows of finite coefficients and an offset"
+    planes = check_matrix(splits, wanted)
+    if len(planes) != 2**depth - 1:
         raise ValueError(f"{wanted}; the shape given is {planes.shape}")
-    planes.flags.writeable = False
     return planes
 
 
-def starting_planes(
-    splits: str | np.ndarray, depth: int, columns: Columns
-) -> tuple[np.ndarray, np.ndarray]:
-    """The planes on the scaled inputs, and the anchors on the raw ones."""
-    inputs, inner = len(columns.inputs), 2**depth - 1
-    planes = aligned_zeros((inner, padded(inputs + 1)))
-    if isinstance(splits, str):
-        # The padding too: later inputs take its place.
-        input_levels = np.arange(planes.shape[1] - 1) % max(depth, 1)
-        planes[:, 1:] -= input_levels == levels(depth)[:inner, None]
-        return planes, planes[:0]
-    anchors = aligned_zeros(planes.shape)
-    anchors[:, 0] = splits[:, -1]
-    anchors[:, 1 : inputs + 1] = by_input(splits[:, :-1], columns, "splits")
-    return planes, anchors
-
-
-def by_input(given: np.ndarray, columns: Columns, option: str) -> np.ndarray:
-    """The columns of a user's array, in the order of the model's inputs."""
-    inputs = columns.inputs
-    by_position = columns.width is not None and inputs == columns.names
-    count = columns.width if by_position else len(inputs)
-    if count > given.shape[1] or (by_position and count < given.shape[1]):
-        raise InputError(f"{option} is for {given.shape[1]} inputs, but the data has {count}")
-    return given[:, np.array(inputs, int)] if by_position else given[:, :count]
+@step
+def hard_child(tree: Any, node: int, x: np.ndarray, raw: np.ndarray) -> int:
+    """The child that gets all of the row, in a tree whose splits never move."""
+    side = dot(tree.anchors, node, raw) if len(tree.anchors) else dot(tree.planes, node, x)
+    return 2 * node + 1 + (side >= 0)
