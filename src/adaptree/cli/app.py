@@ -59,7 +59,7 @@ def execute(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _refuse("there is not enough memory. Use a smaller model, or fewer keys or inputs.")
     except (ValueError, ModuleNotFoundError, adaptree.DivergenceError) as error:
-        return _refuse(str(error))
+        return _refuse(str(error).replace("max_keys=", "--max-keys "))
     return 0
 
 

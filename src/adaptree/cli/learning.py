@@ -16,7 +16,7 @@ from adaptree.evaluation.checkpoint import Bookmark, Checkpoint
 from adaptree.evaluation.feed import Chunk, Feed
 from adaptree.evaluation.reading_ahead import reading_ahead
 from adaptree.evaluation.runner import Outcome, Runner
-from adaptree.report import History, render
+from adaptree.report.history import History
 from adaptree.tables import Table
 
 if TYPE_CHECKING:
@@ -60,6 +60,8 @@ def learn(
 
     _print_result(runner, feed, outputs)
     if outputs.report and history and history.rows:
+        from adaptree.report.page import render
+
         target, source = str(feed.roles.target), Path(table.label).name
         page = render(model, runner.scores, history, target=target, source=source)
         write_atomically(outputs.report, page.encode(errors="replace"))

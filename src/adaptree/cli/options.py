@@ -117,7 +117,8 @@ class WrapperOptions:
         int | None, model_option(metavar="N", min=0, help="Add the last N targets to the inputs.")
     ] = None
     input_lags: Annotated[
-        int | None, model_option(metavar="N", min=0, help="Add the inputs of the last N rows too.")
+        int | None,
+        model_option(metavar="N", min=0, help="And the inputs of the last N rows. Default: 1."),
     ] = None
     max_keys: Annotated[
         int | None,

@@ -13,6 +13,8 @@ from adaptree import catalogue
 from adaptree.core.model import Model
 from adaptree.core.rows import Name
 
+# A plant answers its input a step late. Further lags multiply the inputs, and seldom add much.
+USUAL_INPUT_LAGS = 1
 KEYS_CONSULTED = 20  # The importance in a fleet is measured on this many of its busiest models.
 
 
@@ -38,8 +40,8 @@ def wrapped(
     model: Any, *, lags: int | None, input_lags: int | None, keyed: bool, max_keys: int | None
 ) -> Any:
     if lags or input_lags:
-        lagged = catalogue.find_class("Lagged")
-        model = lagged(model, target_lags=lags or 0, input_lags=input_lags or 0)
+        input_lags = USUAL_INPUT_LAGS if input_lags is None else input_lags
+        model = catalogue.find_class("Lagged")(model, target_lags=lags or 0, input_lags=input_lags)
     if keyed:
         model = catalogue.find_class("PerKey")(model)
         model.max_keys = max_keys or model.max_keys
@@ -63,7 +65,7 @@ def title(model: Any) -> str:
     if is_keyed(model):
         return f"{title(model.model)}, one per key"
     if is_lagged(model):
-        inputs = f" and {model.input_lags} of the inputs" if model.input_lags else ""
+        inputs = f" and {model.input_lags} of the inputs" * (model.input_lags > USUAL_INPUT_LAGS)
         return f"{title(model.model)} with {counted(model.target_lags, 'lag')}{inputs}"
     return type(model).__name__
 

@@ -20,7 +20,7 @@ class Score(NamedTuple):
 
     def cells(self) -> list[str]:
         rmse, recent = (mse and math.sqrt(mse) for mse in (self.mse, self.recent_mse))
-        r2 = f"{self.r2:.3f}" if self.r2 is not None and self.r2 > -1000 else rounded(self.r2)
+        r2 = f"{self.r2:z.3f}" if self.r2 is not None and self.r2 > -1000 else rounded(self.r2)
         return [rounded(rmse), rounded(self.mae), r2, rounded(recent)]
 
 

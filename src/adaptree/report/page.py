@@ -76,6 +76,6 @@ def _what_was_learned(model: Any, ranked: list[str | int], target: str) -> Itera
         return
     yield (
         "<h2>Regions</h2><p>The model along the two numeric inputs that matter most. "
-        f"{held} Within a region it is close to one plane. Dots are recent rows.{whose}</p>"
+        f"{held} Within a region the slopes are alike. Dots are recent rows.{whose}</p>"
     )
     yield f'<div class="pair">{figures.surface(view, target)}{figures.regions(view)}</div>'

@@ -6,14 +6,18 @@ It is measured from predictions alone, so it means the same for a tree, a forest
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from adaptree.core.model import Model
 
 GRID = 64
 SLOPE_STEP = 0.1  # In cells. Short, so that few differences straddle the edge of a region.
 MAX_REGIONS = 6
-UNEXPLAINED_SLOPE = 0.03  # Regions are added until they leave only this share of the squared slope.
+UNEXPLAINED_SLOPE = 0.1  # Regions are added until they leave only this share of the squared slope.
 ROUNDS = 15
+BORDER_CELLS = (
+    2  # A steep strip no wider than this is a border between regions, and not one itself.
+)
 
 
 class Slice(NamedTuple):
@@ -64,7 +68,9 @@ def slice_model(model: Model, ranked_columns: list[str | int]) -> Slice | None:
 def find_regions(view: Slice) -> Regions:
     """Group the cells by their slopes, with k-means, into as few regions as will do."""
     spans = np.array([np.ptp(ticks) for ticks in view.ticks])
-    slopes = view.slopes.reshape(len(spans), -1).T
+    padded = np.pad(view.slopes, [(0, 0), *[(BORDER_CELLS, BORDER_CELLS)] * 2], "reflect")
+    windows = sliding_window_view(padded, (1, 2 * BORDER_CELLS + 1, 2 * BORDER_CELLS + 1))
+    slopes = np.median(windows, axis=(3, 4, 5)).reshape(len(spans), -1).T
     points = slopes * spans  # In the target's units, so that both inputs count alike.
     points /= np.abs(points).max() or 1.0
     labels = np.zeros(len(points), int)

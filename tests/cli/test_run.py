@@ -1,0 +1,166 @@
+import os
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import adaptree
+
+RUN = "run data.csv --target y --model dat"
+
+
+def test_default_model_gives_what_python_gives(cli, frame):
+    result = cli("run data.csv --target Y --ignore shop --json --predictions out.csv")
+    expected = adaptree.Forest().run(frame["a", "b"], frame["y"])
+    errors = expected - frame["y"].to_numpy()
+    data = result.json()
+    assert pl.read_csv("out.csv").to_dict(as_series=False) == {
+        "prediction": expected.tolist(),
+        "actual": frame["y"].to_list(),
+    }
+    assert (data["rows"], data["skipped"], data["features"]) == (600, 0, ["a", "b"])
+    assert data["mse"] == pytest.approx(np.mean(errors**2))
+    assert data["mae"] == pytest.approx(np.mean(np.abs(errors)))
+    assert data["r2"] == pytest.approx(1 - data["mse"] / frame["y"].var(ddof=0))
+
+
+def test_text_says_how_columns_were_read_and_shows_the_baselines(cli, frame):
+    result = cli(RUN)
+    assert "number: a, b, y" in result.err
+    assert "category: shop" in result.err
+    assert all(name in result.out for name in ("600 rows", "DAT", "running mean", "last target"))
+
+
+def test_every_format_gives_the_same_result(cli, frame):
+    days = pl.date_range(date(2024, 1, 1), date(2024, 1, 1) + timedelta(599), eager=True)
+    frame = frame.with_columns(pl.col(pl.Float64).round(6), day=days, on=pl.col("a") > 0)
+    frame.write_csv("t.csv")
+    frame.select(reversed(frame.columns)).write_csv(
+        "t.txt", separator=";", decimal_comma=True, date_format="%d/%m/%Y"
+    )
+    frame.write_ndjson("t.jsonl")
+    frame.write_parquet("t.parquet")
+    frame.write_excel("t.xlsx")
+    line = "run --target y --model dat --predictions -"
+    first, *others = (cli(line, path).csv() for path in Path().glob("t.*"))
+    assert len(others) == 4
+    assert all(first.equals(other) for other in others)
+
+
+def test_model_options_weights_and_intervals_reach_the_model(cli, frame):
+    frame = frame.with_columns(w=pl.int_range(600) % 3, y=pl.col("y").shift(5))
+    frame.write_csv("data.csv")
+    result = cli(
+        f"{RUN} --features b,a --weight w --depth 3 --learning-rate 0.01 --seed 1",
+        *["--option", "initial-weight=0.2", "--interval", 0.8, "--predictions", "-", "--json"],
+    )
+    model = adaptree.DAT(depth=3, learning_rate=0.01, initial_weight=0.2)
+    expected = model.run_interval(frame["a", "b"], frame["y"], frame["w"], coverage=0.8)
+    assert np.array_equal(result.csv()["prediction", "lower", "upper"].to_numpy().T, expected)
+    assert '"rows": 397, "skipped": 203' in result.err
+
+
+def test_keys_stay_text_and_get_a_model_each(cli, frame):
+    written = cli(f"{RUN} --key shop --lags 2 --predictions -").csv()
+    fleet = adaptree.PerKey(adaptree.Lagged(adaptree.DAT(), target_lags=2, input_lags=1))
+    expected = fleet.run(frame["shop"], frame["a", "b"], frame["y"])
+    assert written["prediction"].to_list() == expected.tolist()
+    assert set(written["key"]) == {"007", "NA", "'=cmd"}
+
+
+def test_lags_are_suggested_and_then_help(cli):
+    noise = np.random.default_rng(0).normal(size=500)
+    pl.DataFrame({"x": noise, "y": np.sin(np.arange(500) / 4)}).write_csv("data.csv")
+    plain, lagged = cli(f"{RUN} --json"), cli(f"{RUN} --json --lags 4 --ignore x")
+    assert "Try --lags" in plain.err
+    assert "Try --lags" not in lagged.err
+    assert lagged.json()["recent_mse"] < plain.json()["baselines"]["last_target"]["recent_mse"]
+
+
+@pytest.mark.parametrize("target", ["0.1", "1e200"])
+def test_json_stays_strict(cli, target):
+    Path("data.csv").write_text("x,y\n" + f"1,{target}\n" * 7)
+    assert cli(f"{RUN} --json").json()["r2"] is None
+
+
+def test_a_late_json_key_becomes_an_input(cli):
+    Path("data.csv").write_text('{"x": 1, "y": 2}\n' * 1000 + '{"z": 1, "y": 2}\n')
+    assert cli(f"{RUN} --json").json()["features"] == ["x", "z"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run", "Missing argument"),
+        ("walk", "No such command"),
+        (f"{RUN} --tagret y", "No such option"),
+        ("run data.csv", "--target. Its columns are a, b, shop, y"),
+        ("run data.csv --target shopp", "Did you mean 'shop'?"),
+        ("run data.csv --target shop --model dat", "column 'shop': '=cmd' is not a number"),
+        ("run absent.csv --target y", "absent.csv: there is no such file"),
+        ("run data.csv --target y --model forrest", "Did you mean forest?"),
+        (f"{RUN} --features a,c", "--features: data.csv has no column 'c'"),
+        (f"{RUN} --features a,y", "'y' cannot be both --target and --features"),
+        (f"{RUN} --ignore a,b,shop", "add --lags"),
+        (f"{RUN} --depth 99", "depth must be from 0 to 12"),
+        (f"{RUN} --depth deep", "--depth"),
+        (f"{RUN} --trees 3", "DAT has no option trees"),
+        (f"{RUN} --option depth", "--option takes NAME=VALUE"),
+        (f"{RUN} --interval 90", "between 0 and 1"),
+        (f"{RUN} --delimiter ab", "--delimiter takes one character"),
+        (f"{RUN} --decimal dot", "--decimal takes point or comma"),
+        (f"{RUN} --weight a", "data.csv: line 3: the weight must be 0 or more"),
+        (f"{RUN} --key shop --max-keys 2", "is one more than --max-keys 2"),
+        (f"{RUN} --learning-rate 1000", "the model has diverged"),
+        (f"{RUN} --continue", "--continue needs --resume"),
+        (f"{RUN} --resume data.csv", "not a saved adaptree model"),
+        (f"{RUN} --resume absent", "absent: No such file"),
+        (f"{RUN} --save absent/m", "the folder absent does not exist"),
+        (f"{RUN} --save .", "is a folder"),
+        (f"{RUN} --save out --report ./out", "would overwrite the file of --report"),
+    ],
+)
+def test_mistakes(cli, frame, line, message):
+    assert message in cli(line).refusal()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("x,y\n", "no rows of data"), ("x,y\n1,\n2,\n", "no row with a value of 'y'")],
+)
+def test_nothing_to_learn_replaces_no_model(cli, text, message):
+    Path("data.csv").write_text(text)
+    Path("model").write_text("precious")
+    assert message in cli(f"{RUN} --save model").refusal()
+    assert Path("model").read_text() == "precious"
+
+
+def test_a_missing_key_is_named_by_its_line(cli):
+    Path("data.csv").write_text("k,x,y\na,1,2\n,1,2\n")
+    assert "line 3: the key is missing" in cli(f"{RUN} --key k").refusal()
+
+
+@pytest.mark.parametrize("option", ["--save", "--predictions", "--report"])
+def test_no_output_overwrites_the_input(cli, frame, option):
+    os.link("data.csv", "alias")
+    for name in "data.csv", "alias":
+        assert "would overwrite the input" in cli(RUN, option, name).refusal()
+    assert pl.read_csv("data.csv").height == 600
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "rows", "inputs"),
+    [
+        ("AirQualityUCI.csv", ["co(gt)", "--missing=-200"], 2816, 14),
+        ("ENB2012_data.xlsx", ["Y1", "--ignore", "Y2"], 768, 8),
+        ("SeoulBikeData.csv", ["Rented Bike Count"], 4277, 13),
+        ("autompg.arff", ["class"], 398, 7),
+        ("dee.dat", ["Consume"], 365, 6),
+    ],
+)
+def test_published_files_run_as_they_are(cli, data_dir, name, options, rows, inputs):
+    data = cli("run --json", data_dir / "messy" / name, "--target", *options).json()
+    assert (data["rows"], len(data["features"])) == (rows, inputs)
+    assert data["r2"] > 0.7
