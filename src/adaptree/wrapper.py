@@ -7,7 +7,7 @@ from adaptree import catalogue
 from adaptree.core.columns import Columns
 from adaptree.core.model import Model
 from adaptree.core.rows import Rows
-from adaptree.core.saving import Saveable
+from adaptree.core.saving import Arrays, Saveable, Snapshot
 
 Undo = Callable[[], None]
 
@@ -64,6 +64,14 @@ def widen(model: Model, columns: Columns) -> None:
     wider = model._allocate(columns)
     wider.inherit(model._learner)
     model._current = wider
+
+
+def fill(model: Model, saved: Arrays) -> None:
+    """Put saved arrays into the model's own, once they have passed the checks of loading."""
+    learner = model._learner
+    model._take_on(Snapshot({"columns": learner.columns.describe()}, saved))
+    learner.fill(saved)
+    model._current = learner
 
 
 def back_up(model: Model) -> Undo:

@@ -221,12 +221,20 @@ def test_a_copy_goes_on_bit_for_bit(make_member, how, stop, tmp_path):
     assert fingerprint(twin) == fingerprint(fleet)
 
 
-@pytest.mark.parametrize("name", ["stacks", "0/model.weights"])
-def test_a_file_whose_parts_do_not_fit_is_refused(name, tmp_path, monkeypatch):
-    fleet = PerKey(DAT())
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("stacks", lambda array: array[:2]),
+        ("0/stream.scales", lambda array: array[:2]),
+        ("0/stream.scales", lambda array: array[:, :2].copy()),
+        ("0/model.slots", lambda array: array + 1000),
+    ],
+)
+def test_a_file_whose_parts_do_not_fit_is_refused(name, spoil, tmp_path, monkeypatch):
+    fleet = PerKey(Forest())
     fleet.learn([1, 2, 3], *curved(3))
     snapshot = fleet._snapshot()
-    snapshot.arrays[name] = snapshot.arrays[name][:2]
+    snapshot.arrays[name] = spoil(snapshot.arrays[name])
     monkeypatch.setattr(fleet, "_snapshot", lambda: snapshot)
     (tmp_path / "fleet").write_bytes(saving.to_bytes(fleet))
     with pytest.raises(ValueError, match="cannot be loaded"):

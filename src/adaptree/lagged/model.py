@@ -16,7 +16,7 @@ from adaptree.core.model import Model
 from adaptree.core.rows import NOTHING, Name, Rows, read_numbers, read_outcome, read_weights
 from adaptree.core.saving import Arrays, Reviver, Snapshot
 from adaptree.lagged.delay_line import DelayLine, read_sample, read_signal
-from adaptree.wrapper import Undo, Wrapper, back_up, check_model, may_refuse, widen
+from adaptree.wrapper import Undo, Wrapper, back_up, check_model, fill, may_refuse, widen
 
 MAX_LAGS = 10_000
 MAX_STEPS = 10**9
@@ -275,7 +275,7 @@ class Lagged(Wrapper):
         targets, inputs = (np.array(arrays.pop(name), np.float64) for name in _LINE_ARRAYS)
         if (targets.shape, inputs.shape) != (line.targets.shape, line.inputs.shape):
             raise ValueError("its delay line does not fit its lags and columns")
-        self._learner().fill(arrays)
+        fill(self._model, arrays)
         self._line = line._replace(targets=targets, inputs=inputs)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from adaptree.core.rows import Rows
 from adaptree.core.saving import Arrays
 from adaptree.lagged import Lagged
 from adaptree.per_key.threads import usable_cores
-from adaptree.wrapper import Undo, back_up, may_refuse, widen
+from adaptree.wrapper import Undo, back_up, fill, may_refuse, widen
 
 Member = Model | Lagged
 Original = TypeVar("Original")
@@ -63,7 +63,7 @@ class Nursery:
         if isinstance(member, Lagged):
             member._fill(arrays)
         else:
-            member._learner.fill(arrays)
+            fill(member, arrays)
         return member
 
     def _with_columns(self, columns: Columns) -> Member:

@@ -1,0 +1,47 @@
+"""Any model as a River regressor."""
+
+import copy
+from typing import Any
+
+from adaptree.core.errors import needs_extra
+from adaptree.core.model import Model
+from adaptree.lagged import Lagged
+from adaptree.wrapper import check_model
+
+with needs_extra("river"):
+    from river import base
+    from river.utils import dataframe
+
+__all__ = ["Regressor"]
+
+
+class Regressor(base.MiniBatchRegressor):
+    """A model in River's pipelines and evaluations. It needs no scaler or encoder before it.
+
+    Args:
+        model: Any model, or a `Lagged` one; None means `Forest()`. It is left as it is: the
+            regressor learns in a copy, which is `model_`.
+
+    >>> from river import datasets, evaluate, metrics
+    >>> error = evaluate.progressive_val_score(datasets.TrumpApproval(), Regressor(), metrics.MAE())
+    >>> error.get() < 0.5
+    True
+    """
+
+    def __init__(self, model: Model | Lagged | None = None) -> None:
+        self.model = model
+        self.model_ = copy.deepcopy(check_model(model, Model, Lagged))
+
+    def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0) -> None:
+        self.model_.learn_one(x, y, w)
+
+    def predict_one(self, x: dict[Any, Any]) -> float:
+        return self.model_.predict_one(x)
+
+    def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
+        self.model_.learn(X, y, w)
+
+    def predict_many(self, X: Any) -> Any:
+        """A series of the same library as the frame X, and with its index."""
+        predictions = self.model_.predict(X)
+        return dataframe.to_native_series(predictions, name=None, like=dataframe.into_frame(X))

@@ -1,0 +1,148 @@
+"""Any model as a scikit-learn estimator."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from adaptree.core.errors import RowError, check_integer, needs_extra
+from adaptree.core.model import Model
+from adaptree.core.rows import Rows, read_rows, read_weights
+from adaptree.wrapper import check_model
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import check_array, check_consistent_length, check_random_state
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+__all__ = ["Regressor"]
+
+_INNER = "model__"
+# How `fit` finds the number of passes that helps.
+_HELD_OUT_SHARE, _FEWEST_HELD_OUT = 0.15, 5
+_MOST_PASSES, _PATIENCE, _LEAST_GAIN = 20, 3, 0.005
+
+
+class Regressor(RegressorMixin, BaseEstimator):
+    """`fit` is for a table in no order, and `partial_fit` for a stream.
+
+    X may hold NaN and, if it is a data frame, text and dates. It needs no scaling.
+
+    Args:
+        model: Any model; None means `Forest()`. Its options are the parameters `model__depth` and
+            so on. It is left as it is: what has learned is `model_`.
+        passes: How often `fit` goes over the rows. None tries up to 20 passes against rows that
+            it holds out, and then makes the best number over all the rows, which is `passes_`.
+        random_state: Seeds the shuffling in `fit`.
+
+    >>> from sklearn.datasets import make_friedman1
+    >>> X, y = make_friedman1(2000, random_state=0)
+    >>> Regressor().fit(X[:1500], y[:1500]).score(X[1500:], y[1500:]) > 0.9
+    True
+    """
+
+    def __init__(
+        self, model: Model | None = None, *, passes: int | None = None, random_state: Any = 0
+    ) -> None:
+        self.model, self.passes, self.random_state = model, passes, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn from scratch, with the rows shuffled anew for each pass."""
+        model, random = check_model(self.model, Model), check_random_state(self.random_state)
+        rows, y, w = self._read_examples(X, y, sample_weight, reset=True)
+        if not (usable := np.flatnonzero(w)).size:
+            raise ValueError("every sample weight is zero, so there is nothing to learn")
+        if self.passes is None:
+            passes = _best_passes(model.clone(), rows, y, w, random.permutation(usable), random)
+        else:
+            passes = check_integer("passes", self.passes, 1, 10**6)
+        model = model.clone()
+        for _ in range(passes):
+            _learn(model, rows, y, w, random.permutation(usable))
+        self.model_, self.passes_ = model, passes
+        return self
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Go on learning, from each row once and in order. The first call starts from `model`."""
+        first = not self.__sklearn_is_fitted__()
+        model = copy.deepcopy(check_model(self.model, Model)) if first else self.model_
+        model.learn(*self._read_examples(X, y, sample_weight, reset=first))
+        self.model_ = model
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return self.model_.predict(self._read(X, reset=False))
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        inner = self.model.options if deep and isinstance(self.model, Model) else {}
+        return super().get_params(deep) | {_INNER + name: value for name, value in inner.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """A model's options cannot change, so setting one replaces `model` with a new one."""
+        inner = {
+            n.removeprefix(_INNER): params.pop(n) for n in list(params) if n.startswith(_INNER)
+        }
+        super().set_params(**params)
+        if inner:
+            model = check_model(self.model, Model)
+            options = model.options
+            if unknown := sorted(inner.keys() - options.keys()):
+                raise ValueError(f"{model!r} has no option {unknown[0]!r}")
+            if any(value is not options[name] for name, value in inner.items()):
+                self.model = model.clone(**inner)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _read(self, X: Any, reset: bool) -> Rows:
+        """Columns go by position, as in scikit-learn, under the names that they first had."""
+        is_frame = hasattr(X, "columns") and min(X.shape) > 0
+        X = validate_data(
+            self, X, reset=reset, skip_check_array=is_frame, ensure_all_finite="allow-nan"
+        )
+        rows = read_rows(X)
+        if hasattr(self, "feature_names_in_"):
+            return rows._replace(names=tuple(map(str, self.feature_names_in_)), by_position=False)
+        return rows._replace(names=tuple(range(len(rows.names))), by_position=True)
+
+    def _read_examples(
+        self, X: Any, y: Any, w: Any, reset: bool
+    ) -> tuple[Rows, np.ndarray, np.ndarray]:
+        if y is None:
+            raise ValueError("Regressor requires y to be passed, but the target y is None")
+        rows = self._read(X, reset)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=float, input_name="y"), warn=True)
+        check_consistent_length(rows.values, y)
+        w = np.asarray(w) if hasattr(w, "__array__") else w
+        return rows, y, np.ones(len(y)) if w is None else read_weights(w, len(y))
+
+
+def _learn(model: Model, rows: Rows, y: np.ndarray, w: np.ndarray, order: np.ndarray) -> None:
+    try:
+        model.learn(rows.take(order), y[order], w[order])
+    except RowError as error:
+        raise error.at(None if error.row is None else int(order[error.row])) from None
+
+
+def _best_passes(
+    model: Model, rows: Rows, y: np.ndarray, w: np.ndarray, shuffled: np.ndarray, random: Any
+) -> int:
+    held_out, rest = np.split(shuffled, [int(_HELD_OUT_SHARE * len(shuffled))])
+    if len(held_out) < _FEWEST_HELD_OUT:
+        return 1
+    best, lowest = 1, np.inf
+    for passes in range(1, _MOST_PASSES + 1):
+        _learn(model, rows, y, w, random.permutation(rest))
+        error = w[held_out] @ (model.predict(rows.take(held_out)) - y[held_out]) ** 2
+        if error < (1 - _LEAST_GAIN) * lowest:
+            best, lowest = passes, error
+        elif passes - best >= _PATIENCE:
+            break
+    return best
