@@ -45,9 +45,8 @@ def test_the_lorenz_attractor():
     assert x.min() < -10 < 10 < x.max()
 
 
-@pytest.mark.parametrize("name", paper.__all__)
-def test_a_seed_fixes_a_stream_of_any_length(name):
-    stream = getattr(paper, name)
+@pytest.mark.parametrize("stream", [*IS_POSITIVE, paper.henon, paper.lorenz])
+def test_a_seed_fixes_a_stream_of_any_length(stream):
     assert_array_equal(stream(50, 3)[1], stream(80, 3)[1][:50])
     assert not np.array_equal(stream(50, 3)[1], stream(50, 4)[1])
     assert stream(0)[0].shape == (0, 2)

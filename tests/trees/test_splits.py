@@ -96,10 +96,10 @@ def test_bad_named_splits_are_refused(splits):
 def test_a_dft_gains_from_the_splits_that_a_dat_learned(form):
     X, y = paper.first_order(10_000)
     X = form(5 + 3 * X)
-    teacher = DAT(depth=1)
+    teacher = DAT()
     assert teacher.to_dft().splits == "paper"
     teacher.learn(X, y)
     pupil = teacher.to_dft()
-    taught, untaught = (np.mean((model.run(X, y) - y) ** 2) for model in (pupil, DFT(depth=1)))
+    taught, untaught = (np.mean((model.run(X, y) - y) ** 2) for model in (pupil, DFT()))
     assert_allclose(pupil.hyperplanes(), teacher.hyperplanes())
     assert taught < 0.5 * untaught

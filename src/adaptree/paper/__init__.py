@@ -1,4 +1,4 @@
-"""The streams that the paper generates. `adaptree paper` runs its experiments: see docs/paper.md.
+"""The paper's generated streams and batch regressor. `adaptree paper` runs its experiments.
 
 >>> from adaptree import paper
 >>> X, y = paper.mismatched(1000, seed=0)
@@ -6,6 +6,15 @@
 ((1000, 2), (1000,))
 """
 
+from adaptree.paper.regions import optimal_batch
 from adaptree.paper.streams import first_order, henon, lorenz, matched, mismatched, third_order
 
-__all__ = ["first_order", "henon", "lorenz", "matched", "mismatched", "third_order"]
+__all__ = [
+    "first_order",
+    "henon",
+    "lorenz",
+    "matched",
+    "mismatched",
+    "optimal_batch",
+    "third_order",
+]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from adaptree.core.errors import check_integer
+from adaptree.paper.regions import leaves
 
 NOISE_VARIANCE = 0.1
 MAX_ROWS = 10**9
@@ -71,10 +72,7 @@ def _piecewise(
     """x1 + x2 with its leaf's sign, plus noise. More rows only add to the end of the stream."""
     draws = _generator(rows, seed).normal(size=(rows, 3))
     X, noise = draws[:, :2].copy(), math.sqrt(NOISE_VARIANCE) * draws[:, 2]
-    planes, nodes = np.array(splits), np.zeros(rows, int)
-    for _ in range(len(splits).bit_length()):
-        nodes = 2 * nodes + 1 + ((planes[nodes, :2] * X).sum(axis=1) + planes[nodes, 2] >= 0)
-    return X, np.array(signs)[nodes - len(splits)] * X.sum(axis=1) + noise
+    return X, np.array(signs)[leaves(np.array(splits), X)] * X.sum(axis=1) + noise
 
 
 def _generator(rows: int, seed: int) -> np.random.Generator:

@@ -35,7 +35,7 @@ def random_projection_splits(X: Any, depth: int = 2, *, seed: int = 0) -> Any:
     (7, 6)
     """
     random = np.random.default_rng(check_integer("seed", seed, 0, 2**64 - 1))
-    return _halve(X, depth, lambda cell: random.normal(size=cell.shape[1]))
+    return _halve(X, depth, lambda cell: random.standard_normal(cell.shape[1:]))
 
 
 def _halve(X: Any, depth: int, choose_direction: Callable[[np.ndarray], np.ndarray]) -> Any:
