@@ -92,11 +92,11 @@ def test_bad_named_splits_are_refused(splits):
         DFT(depth=1, splits=splits)
 
 
-@pytest.mark.parametrize("form", [np.asarray, named])
+@pytest.mark.parametrize("form", [np.asarray, lambda X: named(X[:, ::-1])])
 def test_a_dft_gains_from_the_splits_that_a_dat_learned(form):
-    X, y = paper.first_order(10_000)
+    X, y = paper.mismatched(20_000, seed=2)
     X = form(5 + 3 * X)
-    teacher = DAT()
+    teacher = DAT(learning_rate=0.005)
     assert teacher.to_dft().splits == "paper"
     teacher.learn(X, y)
     pupil = teacher.to_dft()

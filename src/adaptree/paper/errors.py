@@ -36,8 +36,12 @@ def compare(
         header, table = header[:-1], [row[:-1] for row in table]
     else:
         title += f", {len(trials)} trials"
-    panel = Lines(title, "rows", "mean squared error so far", curves, "log", "log")
-    return Outcome({name: Table(f"{title}: mean squared error", header, table)}, {name: [[panel]]})
+    final = {method: float(curve[-1]) for method, (_, curve) in curves.items()}
+    panels: list[Panel] = [
+        Lines(title, "rows", "mean squared error so far", curves, "log", "log"),
+        Bars(f"After {rows:,} rows", "mean squared error", final, published={}),
+    ]
+    return Outcome({name: Table(f"{title}: mean squared error", header, table)}, {name: [panels]})
 
 
 def piecewise(

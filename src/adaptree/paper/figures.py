@@ -30,6 +30,7 @@ STYLES = {
 DASHES = ("-", "--", "-.", ":")
 REGION_COLOURS = ListedColormap(["#a6cee3", "#b2df8a", "#fdbf6f", "#cab2d6"])
 REGION_REACH, REGION_PIXELS = 3.0, 400
+LINEAR_BAND = 100  # Around 0, on an axis that is logarithmic both ways.
 FEW_POINTS = 10  # A curve with no more than these has each marked.
 
 
@@ -62,6 +63,8 @@ def _draw_lines(axes: Axes, panel: Lines) -> None:
         if marker:
             axes.set_xticks(x, [f"{value:g}" for value in x])
             axes.xaxis.set_minor_locator(ticker.NullLocator())
+    if panel.y_scale == "symlog":
+        axes.set_yscale("symlog", linthresh=LINEAR_BAND)
     if panel.y_scale == "log" and np.divide(*axes.get_ylim()) > 1e-3:
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:,g}")
@@ -73,11 +76,12 @@ def _draw_lines(axes: Axes, panel: Lines) -> None:
 def _draw_bars(axes: Axes, panel: Bars) -> None:
     colours = [STYLES[method][0] for method in panel.measured]
     axes.barh(list(panel.measured), list(panel.measured.values()), color=colours, alpha=0.8)
-    published = list(panel.published.values()), list(panel.published)
-    axes.plot(*published, "D", color="black", markerfacecolor="white", label="in the paper")
     axes.set(xlabel=panel.x_label, ylabel="method")
     axes.invert_yaxis()
-    axes.legend(loc="lower right", title="bars: measured here")
+    if panel.published:
+        published = list(panel.published.values()), list(panel.published)
+        axes.plot(*published, "D", color="black", markerfacecolor="white", label="in the paper")
+        axes.legend(loc="lower right", title="bars: measured here")
 
 
 def _draw_regions(axes: Axes, panel: Regions) -> None:

@@ -27,8 +27,8 @@ from adaptree.trees.separators import check_separator, new_separator, separate, 
 from adaptree.trees.splits import named_splits
 from adaptree.trees.state import Tree
 
-SPLIT_STEP = 0.1  # The most of a row's error that the splits' normalised step removes.
-SPLIT_DAMPING = 0.01  # Bounds that step where a split's two sides agree.
+SPLIT_STEP = 0.6  # The splits must outpace the models, or those settle on the wrong regions.
+SPLIT_DAMPING = 0.1  # Bounds their normalised step where a split's two sides agree.
 LEAST_FLOOR = 1e-12  # Below it 1 - s can round to 0, and the splits' step divides by that.
 OWN_OPTIONS = ("separator", "gate_floor", "step_cap")
 

@@ -1,0 +1,1 @@
+from tests.paper.offline import offline  # noqa: F401
