@@ -59,10 +59,21 @@ class Kernel:
             self.dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
         except RuntimeError:  # No folder can be written to, not even the user's cache.
             self.dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+        _skip_imports_on_loading(self.dispatcher)
         # Read-only arrays are only read, and must not cost a second compilation.
         kinds = [numba.typeof(a.copy() if isinstance(a, np.ndarray) else a) for a in arguments]
         with event.install_listener("numba:compile", _Announcer(self._name)):
             return self.dispatcher.compile(tuple(kinds))
+
+
+def _skip_imports_on_loading(dispatcher: Any) -> None:
+    """Numba imports all that it can compile before it reads its cache: most of our start-up time.
+
+    Our kernels call into none of it. If this private hook goes away, start-up is only slower.
+    """
+    cache = getattr(dispatcher, "_cache", None)
+    if cache is not None and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
 
 
 class _Announcer(event.Listener):

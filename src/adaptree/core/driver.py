@@ -16,9 +16,19 @@ from adaptree.core.encoding import (
     expand,
     learn_categories,
 )
-from adaptree.core.intervals import margin, new_errors, record
+from adaptree.core.intervals import is_failing, margin, new_errors, record
 from adaptree.core.lanes import aligned_zeros
-from adaptree.core.scaling import CLIP, WILD, new_scales, observe, standardise, target_limit
+from adaptree.core.scaling import (
+    CLIP,
+    NARROW_INPUT,
+    NARROW_SUSPECT,
+    NARROW_TARGET,
+    WILD,
+    new_scales,
+    observe,
+    standardise,
+    target_limit,
+)
 from adaptree.core.vectors import clamp, padded
 
 HUGE = 1e150  # Values are cut off here, so that their squares stay finite.
@@ -187,9 +197,11 @@ def _relative_weight(tally: Any, weight: float) -> float:
 @step
 def _remember(stream: Stream, X: np.ndarray, row: int, truth: float, target: float) -> None:
     if stream.scaled:
-        for j in range(len(stream.scales)):
+        narrow = NARROW_SUSPECT if is_failing(stream.errors[0]) else NARROW_INPUT
+        observe(stream.scales[0], truth, True, NARROW_TARGET)
+        for j in range(1, len(stream.scales)):
             if not stream.missing[j]:
-                observe(stream.scales[j], stream.raw[j] if j else truth, j == 0)
+                observe(stream.scales[j], stream.raw[j], False, narrow)
     if len(stream.arrivals):
         learn_categories(stream.kinds, stream.categories, stream.arrivals, X, row, target)
     rows = int(stream.tally[0].rows)

@@ -59,6 +59,12 @@ def record(errors: Errors, error: float) -> None:
 
 
 @step
+def is_failing(errors: Errors) -> bool:
+    """Whether the latest errors are well above the usual ones."""
+    return errors.size * errors.size > errors.square
+
+
+@step
 def margin(errors: Errors, coverage: float, spread: float) -> float:
     """Half the width of the interval, in the target's units."""
     # With n errors, even the largest covers only n / (n + 1) of those to come.

@@ -99,10 +99,18 @@ def advance(
     try:
         for part in map(slice, cuts, cuts[1:]):
             if part.start in joins:
+                # Columns join by being learned, so their first row is predicted without them.
+                X, before_joining = (
+                    current.columns.arrange(rows.take(slice(part.start, part.start + 1))),
+                    np.empty(1),
+                )
+                current.run(X, NOTHING, NOTHING, before_joining, NOTHING, 0.0, part.start)
                 current, narrower = allocate(joins[part.start]), current
                 current.inherit(narrower)
             X = current.columns.arrange(rows.take(part))
             current.run(X, y[part], w[part], predictions[part], margins[part], coverage, part.start)
+            if part.start in joins:
+                predictions[part.start] = before_joining[0]
     except BaseException:
         if before is not None:
             learner.fill(before)

@@ -53,6 +53,9 @@ class Model(Saveable, Insight):
     def _kernel(self) -> Kernel:
         """The result of `drive`, made once for all models of the kind."""
 
+    def _check_state(self, state: Any) -> None:
+        """Raise ValueError if loaded arrays could steer the kernel, which checks no bounds."""
+
     @property
     def options(self) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -75,11 +78,11 @@ class Model(Saveable, Insight):
 
     def predict_one(self, x: Any) -> float:
         """Predict the target of one row. This changes nothing."""
-        return float(self._advance_one(read_row(x), NOTHING, NOTHING)[0])
+        return self._advance_one(x, NOTHING, NOTHING)
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from one row with target `y` and weight `w`. A weight of 0 changes nothing."""
-        self._advance_one(read_row(x), *read_outcome(y, w))
+        self._advance_one(x, *read_outcome(y, w))
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the target of each row. This changes nothing."""
@@ -115,9 +118,15 @@ class Model(Saveable, Insight):
         targets, weights = read_numbers(y, "target", count), read_weights(w, count)
         return self._advance(rows, targets, weights, coverage)
 
-    def _advance_one(self, row: Rows, y: np.ndarray, w: np.ndarray) -> np.ndarray:
+    def _advance_one(self, x: Any, y: np.ndarray, w: np.ndarray) -> float:
         try:
-            return self._advance(row, y, w)[0]
+            with self._lock:
+                learner = self._current
+                if learner is None or (X := learner.columns.pack(x)) is None:
+                    return self._advance(read_row(x), y, w)[0].item()
+                prediction = np.empty(1)
+                learner.run(X, y, w, prediction, NOTHING, 0.0)
+                return prediction.item()
         except RowError as error:
             raise error.at(None) from None
 
@@ -167,6 +176,7 @@ class Model(Saveable, Insight):
     def _take_on(self, snapshot: Snapshot) -> None:
         learner = self._allocate(Columns.from_description(snapshot.description["columns"]))
         learner.fill(snapshot.arrays)
+        self._check_state(learner.state)
         self._current = learner
 
     def __getstate__(self) -> dict[str, Any]:

@@ -22,7 +22,9 @@ WARM_UP_CLIP = 30.0  # Typical distances from their median past which it is.
 SETTLING = 500.0  # Rows after which the dead zone has opened to one deviation and a factor of 2.
 RECENT = 1 / 16  # Rate of the moments that watch for a lasting change.
 TOO_WIDE = 40.0  # Recent mean square, in variances, that about 15 clipped values in a row reach.
-TOO_NARROW = 1e-5  # Recent variance, in variances. A steady trend stays above it.
+# Recent variances, in variances, below which a column has shrunk. An input that merely idles must
+# keep its frame, so it is let go early only if the model has begun to fail.
+NARROW_TARGET, NARROW_INPUT, NARROW_SUSPECT = 1e-5, 1e-8, 2e-4
 FIRST_WAIT = 25.0  # Each restart waits 4 times longer, so that a column with two modes keeps both.
 PEAK_GROWTH = 4.0  # How far a spike in the target may exceed the earlier ones.
 
@@ -61,8 +63,8 @@ def target_limit(scale: Scale) -> float:
 
 
 @step
-def observe(scale: Scale, value: float, is_target: bool) -> None:
-    scale.rows += 1
+def observe(scale: Scale, value: float, is_target: bool, narrow: float) -> None:
+    scale.rows += scale.changes > 1
     if scale.changes < WARM_UP:
         if value != scale.last or scale.changes == 0:
             _warm_up(scale, value)
@@ -71,8 +73,8 @@ def observe(scale: Scale, value: float, is_target: bool) -> None:
     far = abs(deviation) > CLIP * scale.spread
     if value == scale.last and not far:
         return
+    changed = _watch(scale, clamp(deviation, CLIP * scale.spread), value - scale.last, narrow)
     scale.last = value
-    changed = _watch(scale, clamp(deviation, CLIP * scale.spread))
     if changed and scale.rows >= scale.wait:
         _restart(scale, value)
     elif changed or abs(deviation) < WILD * scale.spread:
@@ -90,13 +92,15 @@ def observe(scale: Scale, value: float, is_target: bool) -> None:
 
 
 @step
-def _watch(scale: Scale, deviation: float) -> bool:
+def _watch(scale: Scale, deviation: float, jump: float, narrow: float) -> bool:
     """Whether the recent values no longer fit the frame."""
     wobble = deviation - scale.recent_mean
     scale.recent_mean += RECENT * wobble
     scale.recent_variance += RECENT * (wobble * wobble - scale.recent_variance)
     scale.recent_excess += RECENT * ((deviation * scale.inverse_spread) ** 2 - scale.recent_excess)
-    return scale.recent_excess > TOO_WIDE or scale.recent_variance < TOO_NARROW * scale.variance
+    # A smooth trend varies little too, but it does not jump about.
+    shrunk = scale.recent_variance < narrow * scale.variance and jump * jump > scale.recent_variance
+    return shrunk or scale.recent_excess > TOO_WIDE
 
 
 @step

@@ -18,6 +18,7 @@ MISSING = -1
 KIND_WORDS = {NUMBER: "numbers", CATEGORY: "text", DATETIME: "dates", TIME: "times of day"}
 INFINITE = "infinity is not a usable value; use NaN or None for a missing one"
 
+_FEW = 16  # Values past which it pays to hash each distinct text once.
 _EPOCH = dt.datetime(1970, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)
 
@@ -54,6 +55,9 @@ def encode(value: Any) -> tuple[int, float]:
 
 def encode_all(values: Any, column: str | int | None) -> tuple[int, np.ndarray]:
     """The kind that all the values of a column share, and their floats."""
+    if len(values) > _FEW and set(map(type, values)) in ({str}, {str, type(None)}):
+        codes = {value: encode(value)[1] for value in set(values)}
+        return CATEGORY, np.fromiter(map(codes.__getitem__, values), np.float64, len(values))
     kind, numbers = MISSING, []
     for row, value in enumerate(values):
         try:

@@ -137,11 +137,12 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
 
     counts.rows += 1
     counts.lively_rows += counts.slots > 1
-    if counts.rows % UPKEEP == 0:
+    slots = counts.slots
+    if slots < len(state.slots):
+        _open_slots(state.trees, state.slots, state.counts, x)
+    if counts.rows % UPKEEP == 0 or counts.slots > slots:
         restretch(state.memory, counts.slots)
         bound_covariances(state.trees, counts.slots)
-    if counts.slots < len(state.slots):
-        _open_slots(state.trees, state.slots, state.counts, x)
 
 
 @step

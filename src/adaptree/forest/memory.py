@@ -57,7 +57,7 @@ def new_memory(slots: int) -> Memory:
         targets=targets,
         weights=weights,
         relevance=np.zeros(slots),
-        stretches=np.full(slots, 1 / 3, np.float32),
+        stretches=np.ones(slots, np.float32),
         sharpness=np.ones(1, np.float32),
         query=np.zeros(slots, np.float32),
         closeness=closeness,

@@ -6,7 +6,6 @@ from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel
 from adaptree.core.errors import check_integer
 from adaptree.core.model import Model
-from adaptree.core.saving import Snapshot
 from adaptree.forest.kernel import KERNEL, State, new_state
 
 MAX_DEPTH, MAX_TREES = 7, 64
@@ -46,10 +45,11 @@ class Forest(Model):
     def _kernel(self) -> Kernel:
         return KERNEL
 
-    def _take_on(self, snapshot: Snapshot) -> None:
-        super()._take_on(snapshot)
-        state = self._learner.state
+    def _check_state(self, state: State) -> None:
         taken, count = np.sort(state.slots[state.slots != 0]), int(state.counts["slots"][0])
-        # The kernel indexes with these, and checks no bounds.
-        if state.slots[0] or count < 0 or taken.tolist() != list(range(1, min(count, 1 << 20))):
+        if (
+            state.slots[0]
+            or not 0 <= count <= len(state.slots)
+            or list(taken) != [*range(1, count)]
+        ):
             raise ValueError("its inputs' slots are not valid")
