@@ -7,7 +7,7 @@ from adaptree import catalogue
 from adaptree.core.columns import Columns
 from adaptree.core.model import Model
 from adaptree.core.rows import Rows
-from adaptree.core.saving import Arrays, Saveable, Snapshot
+from adaptree.core.saving import Arrays, Saveable
 
 Undo = Callable[[], None]
 
@@ -67,11 +67,9 @@ def widen(model: Model, columns: Columns) -> None:
 
 
 def fill(model: Model, saved: Arrays) -> None:
-    """Put saved arrays into the model's own, once they have passed the checks of loading."""
-    learner = model._learner
-    model._take_on(Snapshot({"columns": learner.columns.describe()}, saved))
-    learner.fill(saved)
-    model._current = learner
+    """Put saved arrays into those of a new model, which must be dropped if this raises."""
+    model._learner.fill(saved)
+    model._check_state(model._learner.state)
 
 
 def back_up(model: Model) -> Undo:

@@ -104,12 +104,13 @@ def test_the_size_of_the_blocks_changes_nothing(monkeypatch):
 
 
 def test_one_step_at_a_time_gives_the_same_bits(make):
-    u, y = plant()
+    rows, y, w = untidy(3)
+    y = np.nan_to_num(y)
     signal, found = lagged(make), []
-    for x, target in zip(u, y, strict=True):
+    for x, target, weight in zip(rows, y, w, strict=True):
         found.append(signal.predict_one(x))
-        signal.learn_one(x, target)
-    assert_array_equal(found, lagged(make).run(u, y))
+        signal.learn_one(x, target, weight)
+    assert_array_equal(found, lagged(make).run(rows, y, w))
 
 
 def test_a_free_run_feeds_its_own_predictions_back(make):

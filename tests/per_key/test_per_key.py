@@ -110,8 +110,8 @@ def test_an_unknown_key_creates_nothing():
 
 def test_keys_start_from_a_model_that_has_learned(make):
     model, (X, y) = make(), curved()
-    model.learn(X, y)
-    fleet = PerKey(model)
+    model.learn({"a": X[:, 0]}, y)
+    fleet, X = PerKey(model), {"a": X[:, 0], "new": X[:, 2]}
     assert_array_equal(fleet.predict([1] * len(y), X), model.predict(X))
     assert_array_equal(fleet.run([1] * len(y), X, -y), model.run(X, -y))
     assert fleet.model.rows_seen == len(y)

@@ -62,11 +62,11 @@ class Lagged(Wrapper):
 
     def predict_one(self, x: Any = None) -> float:
         """Predict the next target, given the inputs at that step. This changes nothing."""
-        return float(self._advance_one(read_sample(x), NOTHING, NOTHING)[0])
+        return self._advance_one(x, NOTHING, NOTHING)
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from the next step. For a step with no target, use `learn([x], [None])`."""
-        self._advance_one(read_sample(x), *read_outcome(y, w))
+        self._advance_one(x, *read_outcome(y, w))
 
     def predict(self, X: Any, y: Any = None) -> np.ndarray:
         """Predict the next steps. This changes nothing.
@@ -157,9 +157,9 @@ class Lagged(Wrapper):
             return self._advance(read_signal(X), NOTHING, NOTHING, coverage)
         return self._preview(*self._read(X, y, None)[:2], coverage)
 
-    def _advance_one(self, row: Rows, y: np.ndarray, w: np.ndarray) -> np.ndarray:
+    def _advance_one(self, x: Any, y: np.ndarray, w: np.ndarray) -> float:
         try:
-            return self._advance(row, y, w)[0]
+            return self._advance(read_sample(x), y, w)[0].item()
         except RowError as error:
             raise error.at(None) from None
 
@@ -201,11 +201,19 @@ class Lagged(Wrapper):
         widest = 1 + lags + (1 + len(line.inputs)) * (len(line.columns.names) + len(rows.names))
         cuts = sorted({*range(0, count, math.ceil(CELLS_PER_CALL / widest)), *joins, count})
         for part in map(slice, cuts, cuts[1:]):
-            if part.start in joins:
+            if joining := part.start in joins:
+                # As in `predict_one`, an input's first row is predicted without it.
+                X, without = (
+                    line.unroll(rows.take(slice(part.start, part.start + 1)))[0],
+                    np.empty(1),
+                )
+                learner.run(X, NOTHING, NOTHING, without, NOTHING, 0.0, part.start)
                 line, learner = self._widen(line, joins[part.start]), self._model._learner
             X, inputs = line.unroll(rows.take(part))
             outputs = predictions[part], margins[part]
             learner.run(X, y[part], w[part], *outputs, coverage, part.start, Feedback(X, lags))
+            if joining:
+                predictions[part.start] = without[0]
             line = DelayLine(line.columns, line.layout, X[-1, :lags].copy(), inputs)
         return line, predictions, margins
 

@@ -112,19 +112,21 @@ class PerKey(Wrapper, Mapping[Key, Any]):
 
     def predict_one(self, key: Key, x: Any = None) -> float:
         """Predict the target of one row. This changes nothing."""
-        row = self._read_row(x)
         with self._lock:
             model = self._models.get(check_key(key), self._model)
-            return float(model._advance_one(row, NOTHING, NOTHING)[0])
+            return model.predict_one(x)
 
     def learn_one(self, key: Key, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from one row with target `y` and weight `w`."""
-        key, row, outcome = check_key(key), self._read_row(x), read_outcome(y, w)
+        key = check_key(key)
         with self._lock:
-            if key not in self._models and len(self) >= self.max_keys:
+            if key in self._models:
+                return self._models[key].learn_one(x, y, w)
+            if len(self) >= self.max_keys:
                 raise self._too_many(key, None)
-            model = self._models.get(key) or self._nursery.for_rows(row, *outcome)
-            model._advance_one(row, *outcome)
+            row = read_sample(x) if isinstance(self._model, Lagged) else read_row(x)
+            model = self._nursery.for_rows(row, *read_outcome(y, w))
+            model.learn_one(row, y, w)
             self._models[key] = model
 
     def predict(self, keys: Any, X: Any) -> np.ndarray:
@@ -152,9 +154,6 @@ class PerKey(Wrapper, Mapping[Key, Any]):
         """As `run`, with each row's interval: returns the predictions, lower and upper bounds."""
         predictions, margins = self._run(keys, X, y, w, check_number("coverage", coverage, 0, 1))
         return predictions, predictions - margins, predictions + margins
-
-    def _read_row(self, x: Any) -> Rows:
-        return read_sample(x) if isinstance(self._model, Lagged) else read_row(x)
 
     def _read(self, keys: Any, X: Any) -> tuple[dict[Key, np.ndarray], Rows]:
         groups, count = group_rows(keys)

@@ -33,6 +33,10 @@ def known_columns(member: Member) -> Columns:
     return member._line.columns if isinstance(member, Lagged) else member._learner.columns
 
 
+def plain_model(member: Member) -> Model:
+    return member.model if isinstance(member, Lagged) else member
+
+
 def guard(member: Member, rows: Rows) -> Undo | None:
     """What puts the model back as it is now, if it may refuse its share of the rows."""
     if isinstance(member, Lagged):
@@ -48,13 +52,16 @@ class Nursery:
         self._moulds: dict[tuple[Any, ...], _Mould] = {}
 
     def for_rows(self, rows: Rows, y: np.ndarray, w: np.ndarray) -> Member:
-        """A copy that is about to learn these rows, so has the columns of the first already."""
+        """A copy that is about to learn these rows. If it can, it has their columns already."""
         known, first = known_columns(self._template), rows.take(slice(1))
-        known.check(first)
-        if isinstance(self._template, Lagged):
-            joins = self._template._line.joins(first)
-        else:
-            joins = dict(known.growth(first, y[:1], w[:1]))
+        joins = {}
+        # Once a model has learned, columns that joined early would change its first prediction.
+        if self._template.rows_seen == 0:
+            known.check(first)
+            if isinstance(self._template, Lagged):
+                joins = self._template._line.joins(first)
+            else:
+                joins = dict(known.growth(first, y[:1], w[:1]))
         return self._with_columns(joins.get(0, known))
 
     def from_arrays(self, columns: Columns, arrays: Arrays) -> Member:
@@ -80,11 +87,10 @@ class _Mould:
 
     def __init__(self, template: Member, columns: Columns) -> None:
         self._member = member = copy.deepcopy(template)
+        self._model = plain_model(member)
         if isinstance(member, Lagged):
-            self._model: Model = member.model
             member._line = member._widen(member._line, columns)
         else:
-            self._model = member
             widen(member, columns)
         learner = self._model._learner
         self._is_zero = {
