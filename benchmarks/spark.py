@@ -83,7 +83,7 @@ def start_stream(spark: Any, source: Path, folder: Path, model: Any, **options: 
     """Learn from one file in each micro-batch, with the output and the checkpoint in `folder`."""
     files = spark.readStream.schema(spark.read.parquet(str(source)).schema)
     rows = files.option("maxFilesPerTrigger", 1).parquet(str(source))
-    writer = adaptree.spark.run_stream(rows, model, **ROLES, **options).writeStream
+    writer = adaptree.spark.run_stream(rows, model, **ROLES | options).writeStream
     writer = writer.option("checkpointLocation", str(folder / "checkpoint"))
     return writer.trigger(availableNow=True).start(str(folder / "output"), "parquet")
 

@@ -107,28 +107,32 @@ def test_a_batch_equals_per_key_and_its_models_travel(spark, table, model, tmp_p
     assert_array_equal(fleet.predict(future["sensor"], future), expected)
 
 
-def test_columns_come_back_exactly_and_time_is_ordered_through_a_repeated_hour(spark):
+def test_columns_come_back_exactly_even_in_a_repeated_hour(spark, tmp_path):
     frame = spark.sql("""
         select id as step, 9007199254740993 as sensor, double(id * id) as y,
             timestamp_seconds(1729987200 + id * 900) as moment,
             if(id = 1, null, 9007199254740993 + id) as big,
             if(id = 1, null, if(id = 2, double('nan'), 0.5)) as `x``y`,
             if(id = 1, null, date '0001-01-01') as day, if(id = 1, null, id > 3) as key,
+            if(id = 1, null, timestamp_ntz '9999-12-31 23:59:59.999999') as never,
             if(id = 1, null, 1.25bd) as price, array(id) as list, struct(id) as record
         from range(8)
     """)
     spark.conf.set("spark.sql.session.timeZone", "Europe/Berlin")
     try:
-        options = ROLES | {"order_by": "moment", "features": ["moment", "price", "day"]}
+        options = ROLES | {"order_by": "moment", "features": ["moment", "price", "day", "never"]}
         predictions, models = adaptree.spark.run(frame, DAT(), **options)
         found, given = fetch(predictions), fetch(frame)
         assert list(adaptree.spark.collect_models(models)) == [9007199254740993]
+        frame.coalesce(1).write.parquet(str(tmp_path / "rows"))
+        start_stream(spark, tmp_path / "rows", tmp_path, DAT(), **options).awaitTermination()
+        assert_frame_equal(output(spark, tmp_path), found, check_exact=True)
     finally:
         spark.conf.set("spark.sql.session.timeZone", "UTC")
     assert_frame_equal(found[given.columns], given, check_exact=True)
     local = given.with_columns(pl.col("moment").dt.convert_time_zone("Europe/Berlin"))
     assert local["moment"].dt.hour().to_list() == [2] * 8
-    inputs = local.select("moment", "day", pl.col("price").cast(float))
+    inputs = local.select("moment", "day", "never", pl.col("price").cast(float))
     assert_array_equal(found["prediction"], DAT().run(inputs, given["y"]))
 
 
@@ -145,6 +149,15 @@ def test_rows_without_a_usable_model_are_reported(spark, table):
         "t": "its key has no models",
     }
     assert_array_equal(found["prediction"].is_null(), found["sensor"] != "p")
+
+
+@pytest.mark.parametrize(
+    ("keys", "depths", "message"), [("aa", [1, 1], "more than one"), ("ab", [1, 2], "same options")]
+)
+def test_models_that_make_no_fleet_are_refused(spark, keys, depths, message):
+    rows = [(key, fingerprint(DAT(depth=depth))) for key, depth in zip(keys, depths, strict=True)]
+    with pytest.raises(ValueError, match=message):
+        adaptree.spark.collect_models(spark.createDataFrame(rows, "key string, model binary"))
 
 
 def test_a_stream_reports_bad_late_and_diverged_rows_and_goes_on(spark, tmp_path):

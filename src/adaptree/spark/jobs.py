@@ -13,10 +13,11 @@ from pyspark.sql.types import BinaryType, StructType
 
 from adaptree.catalogue import load_bytes
 from adaptree.core.model import Model
+from adaptree.core.saving import describe_options
 from adaptree.lagged import Lagged
 from adaptree.per_key import PerKey
 from adaptree.per_key.keys import check_key
-from adaptree.per_key.members import Member
+from adaptree.per_key.members import Member, plain_model
 from adaptree.spark.transport import Transport
 from adaptree.spark.worker import learn_key, predict_key
 from adaptree.wrapper import check_model
@@ -143,7 +144,8 @@ def collect_models(models: DataFrame, *, functions: Functions = ()) -> PerKey:
             raise ValueError(f"the key {key!r} has more than one model")
         source = f"the model of the key {key!r}"
         members[check_key(key)] = load_bytes(bytes(saved or b""), source, functions)[0]
-    if len({repr(member) for member in members.values()}) != 1:
+    kinds = {(repr(m), repr(describe_options(plain_model(m).options))) for m in members.values()}
+    if len(kinds) != 1:
         raise ValueError("a fleet needs one or more models, all of one kind and the same options")
     fleet = PerKey(next(iter(members.values())).clone())
     fleet.max_keys = max(fleet.max_keys, len(members))

@@ -1,8 +1,8 @@
 """The columns that go to the Python workers and come back.
 
 Rows travel as pandas frames, which would round long integers beside a null, confuse NaN with
-null, and shift the hour that repeats in autumn. So such columns travel as plain numbers, with
-their nulls apart. All are renamed by position, so that no name of the user's is special.
+null, shift the hour that repeats in autumn, and fail on the year 9999. So such columns travel as
+plain numbers, with their nulls apart. All are renamed by position, so that no name is special.
 """
 
 from collections.abc import Callable, Sequence
@@ -134,6 +134,8 @@ def _codec(dtype: kinds.DataType) -> tuple[Convert, Convert] | None:
         return whole, lambda column: column
     if isinstance(dtype, kinds.TimestampType):
         return lambda column: whole(sql.unix_micros(column)), sql.timestamp_micros
+    if isinstance(dtype, kinds.TimestampNTZType):
+        return lambda column: whole(_clock_micros(column)), _from_clock_micros
     if isinstance(dtype, kinds.DateType):
         return lambda column: whole(sql.unix_date(column)), sql.date_from_unix_date
     if isinstance(dtype, kinds.FloatType | kinds.DoubleType):
@@ -166,5 +168,12 @@ def _as_order(column: Column, dtype: kinds.DataType) -> dict[str, Column]:
 
 
 def _clock_micros(column: Column) -> Column:
-    epoch = sql.lit("1970-01-01").cast("timestamp_ntz")
-    return sql.timestamp_diff("MICROSECOND", epoch, column.cast("timestamp_ntz"))
+    return sql.timestamp_diff("MICROSECOND", _epoch(), column.cast("timestamp_ntz"))
+
+
+def _from_clock_micros(column: Column) -> Column:
+    return sql.timestamp_add("MICROSECOND", column, _epoch())
+
+
+def _epoch() -> Column:
+    return sql.lit("1970-01-01").cast("timestamp_ntz")

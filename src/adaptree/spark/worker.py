@@ -18,7 +18,7 @@ from adaptree.core.rows import NOTHING, Rows
 from adaptree.core.saving import to_bytes
 from adaptree.core.values import encode_all
 from adaptree.lagged import Lagged
-from adaptree.per_key.members import Member
+from adaptree.per_key.members import Member, plain_model
 
 RETRY_ROWS = 64  # After a fault the model gets few rows at first, in case more faults follow.
 LATE = "it came after later rows of its key, and a Lagged model cannot go back in time"
@@ -47,7 +47,7 @@ def learn_key(
     if saved is None:
         model = copy.deepcopy(start)
     else:
-        options = (start.model if isinstance(start, Lagged) else start).options
+        options = plain_model(start).options
         model, notes = load_bytes(saved, "a key's state", filter(callable, options.values()))
     if isinstance(model, Lagged) and group.steps.any():
         order = group.frame["order"]
