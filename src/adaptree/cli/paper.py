@@ -23,7 +23,7 @@ DATA_HELP = (
 
 def paper(
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[EXPERIMENT]...", help=EXPERIMENT_HELP)
+        list[str] | None, typer.Argument(metavar="EXPERIMENT", help=EXPERIMENT_HELP)
     ] = None,
     *,
     data: Annotated[Path | None, typer.Option(metavar="DIR", help=DATA_HELP)] = None,

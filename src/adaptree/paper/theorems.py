@@ -18,8 +18,8 @@ MEMBERS = np.array(
 
 MIXERS = {
     f"rate {TREE_RATE}": {"learning_rate": TREE_RATE},
-    # The data has no true lambda. This one starts at a step of 1; at 0.5 both trees diverge.
-    "rate 2 / (2 t)": {"learning_rate": "inverse-time", "convexity": 2.0},
+    # The data has no true lambda. At 2, DFT diverges in the first rows of most trials.
+    "rate 2 / (10 t)": {"learning_rate": "inverse-time", "convexity": 10.0},
     "vaw": {"learning_rate": TREE_RATE, "mixer": "vaw"},
 }
 REGRET_POINTS = 40
