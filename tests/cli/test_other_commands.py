@@ -32,4 +32,7 @@ def test_compare_goes_on_without_a_model_that_fails(cli, frame):
 
 def test_version_and_bare_command(cli):
     assert cli("--version") == (0, f"adaptree {adaptree.__version__}\n", "")
-    assert all(name in cli("").out for name in ("demo", "run", "predict", "compare", "inspect"))
+    listing = cli("").out
+    assert all(
+        name in listing for name in ("demo", "run", "predict", "compare", "inspect", "paper")
+    )

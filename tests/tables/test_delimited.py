@@ -105,6 +105,11 @@ def test_what_is_skipped_or_assumed_is_said(read, spelling, note):
     assert note in read(SPELLINGS[spelling]).said
 
 
+def test_empty_lines_keep_their_numbers(read):
+    reading = read("a,y\n1,2\n\n\n3,4\n\n")
+    assert (reading.lines, reading.notes[-1]) == ([2, 5], "Skipped 3 empty rows.")
+
+
 def test_total_is_data_where_it_is_a_category(read):
     assert len(read("area,y\nTotal,3\nNorth,1\nTotal,4\n").lines) == 3
 
@@ -147,6 +152,11 @@ def test_options_override_detection(read):
 def test_a_header_alone_has_names_and_no_rows(read):
     reading = read("a,y\n")
     assert (reading.error, reading.names, reading.lines) == (None, ["a", "y"], [])
+
+
+def test_rows_count_even_if_no_column_in_use_has_a_value(read):
+    reading = read("a,y\nNA,1\nNA,2\n", only=["a"])
+    assert (reading.columns, reading.lines) == ({}, [2, 3])
 
 
 def test_one_column_keeps_its_gaps(read):

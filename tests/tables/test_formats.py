@@ -110,7 +110,7 @@ def test_a_json_array_gets_advice(read):
 
 
 def test_parquet_types(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "BATCH_CELLS", 16)
+    monkeypatch.setattr(parquet, "BATCH_CELLS", 8)
     moment = datetime(2024, 1, 31, 8)
     row = {
         "id": 2**60 + 1,

@@ -1,3 +1,4 @@
+import gzip
 import io
 import os
 import sys
@@ -60,6 +61,18 @@ def test_a_pipe_gives_each_row_without_waiting_for_the_next(pipe, top, row):
             pipe.write(row.format(number + 1).encode())
         pipe.close()
         assert [batch.frame.rows() for batch in batches] == [[(3, 7)]]
+
+
+@pytest.mark.parametrize("line", [b"1,2\n", b'{"x": 1}\n'])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.usefixtures("small_blocks")
+def test_batches_stay_small_however_long_the_file(tmp_path, line, pack):
+    path = tmp_path / "long"
+    path.write_bytes(pack(line * 3000))
+    with Table(str(path)) as table:
+        sizes = [len(batch) for batch in table.read()]
+    assert sum(sizes) == 3000
+    assert max(sizes) <= 128
 
 
 def test_written_text_stays_text_in_a_spreadsheet():

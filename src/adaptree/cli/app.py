@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import adaptree
-from adaptree.cli import compare, demo, inspect, predict, run
+from adaptree.cli import compare, demo, inspect, paper, predict, run
 from adaptree.cli.console import say, showing_log
 from adaptree.cli.options import with_option_groups
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     add_completion=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for command in demo.demo, run.run, predict.predict, compare.compare, inspect.inspect:
+for command in demo.demo, run.run, predict.predict, compare.compare, inspect.inspect, paper.paper:
     app.command()(with_option_groups(command))
 
 
@@ -52,7 +52,7 @@ def execute(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except typer.TyperException as error:
-        return _refuse(f"{error.format_message()} See --help.")
+        return _refuse(f"{error.format_message().rstrip('.')} (see --help).")
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         return _refuse(f"{place}{error.strerror or error}.")

@@ -89,6 +89,7 @@ def _row(pairs: list[str], columns: dict[Any, str], roles: "Roles") -> dict[Any,
 
 
 def _as_text(facts: dict[str, Any]) -> Iterator[str]:
+    from adaptree.evaluation.models import counted
     from adaptree.evaluation.scores import rounded
 
     overview = [
@@ -101,7 +102,7 @@ def _as_text(facts: dict[str, Any]) -> Iterator[str]:
     yield format_table(overview, text_columns=2)
     if "keys" in facts:
         keys = [[str(key), f"{rows:,}"] for key, rows in facts["busiest_keys"].items()]
-        yield format_table([[f"Busiest of {facts['keys']:,} keys", "Rows"], *keys])
+        yield format_table([[f"Busiest of {counted(facts['keys'], 'key')}", "Rows"], *keys])
     shares = facts["importance"].items()
     inputs = [[str(name), facts["columns"].get(name, "lag"), f"{s:.1%}"] for name, s in shares]
     yield format_table([["Input", "Kind", "Importance"], *inputs], text_columns=2)

@@ -46,7 +46,7 @@ def learn(
         prediction_writer(outputs.predictions, names) as write,
         progress_bar(wanted=outputs.predictions != "-") as show,
     ):
-        for outcome in _outcomes(runner, chunks):
+        for outcome in _outcomes(runner, chunks, signals):
             if outcome is not None:
                 bookmark.advance(outcome.chunk)
                 write(outcome)
@@ -82,10 +82,13 @@ def _print_result(runner: Runner, feed: Feed, outputs: "OutputOptions") -> None:
         say(note)
 
 
-def _outcomes(runner: Runner, chunks: Iterator[Chunk | None]) -> Iterator[Outcome | None]:
+def _outcomes(
+    runner: Runner, chunks: Iterator[Chunk | None], signals: list[int]
+) -> Iterator[Outcome | None]:
     """None stands for a pause in the input, in which signals and saves are still due."""
     for chunk in chunks:
-        yield from [None] if chunk is None else runner.run(chunk)
+        # Ctrl-C also stops the program that feeds a pipe, perhaps in the middle of a number.
+        yield from [None] if chunk is None or signals else runner.run(chunk)
 
 
 def _state(runner: Runner) -> str:

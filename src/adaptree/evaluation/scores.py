@@ -8,6 +8,7 @@ import polars as pl
 
 FORECASTERS = ("model", "running_mean", "last_target")
 RECENT_ROWS = 1000
+DIGITS = 12  # Further digits of a sum depend on how the file happened to be cut into batches.
 
 
 class Score(NamedTuple):
@@ -22,6 +23,10 @@ class Score(NamedTuple):
         rmse, recent = (mse and math.sqrt(mse) for mse in (self.mse, self.recent_mse))
         r2 = f"{self.r2:z.3f}" if self.r2 is not None and self.r2 > -1000 else rounded(self.r2)
         return [rounded(rmse), rounded(self.mae), r2, rounded(recent)]
+
+
+def _settled(number: float) -> float:
+    return float(f"{number:.{DIGITS}g}")
 
 
 def rounded(number: float | None) -> str:
@@ -99,11 +104,12 @@ class Scores:
         if not self.rows:
             return Score(None, None, None, None)
         which = FORECASTERS.index(forecaster)
+        squared, recent = self._squared[which], self._recent[which, -self.recent_rows :]
         return Score(
-            mse=float(self._squared[which] / self.rows),
-            mae=float(self._absolute[which] / self.rows),
-            r2=float(1 - self._squared[which] / self._deviations) if self._varies else None,
-            recent_mse=float(np.mean(self._recent[which, -self.recent_rows :] ** 2)),
+            mse=_settled(squared / self.rows),
+            mae=_settled(self._absolute[which] / self.rows),
+            r2=round(1 - _settled(squared / self._deviations), DIGITS) if self._varies else None,
+            recent_mse=_settled(float(np.mean(recent**2))),
         )
 
     def table(self, model_name: str) -> list[list[str]]:

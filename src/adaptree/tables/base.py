@@ -9,8 +9,8 @@ import polars as pl
 
 MAX_LINE_BYTES = 1 << 20
 MAX_COLUMNS = 10_000
-# Formats that are read by rows get batches of about this many cells: 8 MB of numbers.
-BATCH_CELLS = 1 << 20
+# Formats that are read by rows get batches of about this many cells: 2 MB of numbers.
+BATCH_CELLS = 1 << 18
 
 Notify = Callable[[str], None]
 

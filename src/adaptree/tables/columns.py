@@ -52,10 +52,12 @@ class Column:
     @property
     def need(self) -> Need:
         is_plain = self.kind is Kind.NUMBER and self.has_values and not self._unit
-        # Polars would take 1.234 for a decimal, whatever the rest of the table says.
-        if is_plain and (self.decimal or self._context.table_decimal()) != ",":
-            return Need.FLOATS
-        return Need.CELLS
+        return Need.FLOATS if is_plain and not self._expects_decimal_comma else Need.CELLS
+
+    @property
+    def _expects_decimal_comma(self) -> bool:
+        """Then 1.234 is over a thousand, which Polars' own parser cannot be told."""
+        return (self.decimal or self._context.table_decimal()) == ","
 
     def describe(self) -> str:
         if not self.has_values:
@@ -73,6 +75,8 @@ class Column:
     def convert(self, cells: pl.Series) -> pl.Series | None:
         """The values, or None while the column has had none."""
         cells = self._simplified(cells.alias(""))  # Polars reads names like `*` as patterns.
+        if not self.has_values and cells.dtype == pl.String:
+            cells = self._floats_if_plain(cells)
         if not self.has_values and not self._meet(cells):
             return None
         if cells.dtype != pl.String and _native_kind(cells) is not self.kind:
@@ -103,6 +107,15 @@ class Column:
         if dtype == pl.Datetime:
             return cells.dt.replace_time_zone(None).cast(dates.DTYPES[Kind.DATETIME])
         return cells
+
+    def _floats_if_plain(self, cells: pl.Series) -> pl.Series:
+        """A short cut for the commonest column, which matters in tables of thousands."""
+        if self.kind not in (None, Kind.NUMBER) or self._expects_decimal_comma:
+            return cells
+        floats = numbers.parse_plain(cells, ".")
+        if floats.null_count() > cells.null_count() or not math.isfinite(floats.sum()):
+            return cells
+        return cells if not self.kind and numbers.are_codes(cells[:SAMPLE_VALUES]) else floats
 
     def _meet(self, cells: pl.Series) -> bool:
         """Settle the kind if these cells hold the column's first values."""

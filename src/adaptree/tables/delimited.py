@@ -30,6 +30,7 @@ from adaptree.tables.splitting import (
     single_spaced,
     split_carefully,
     split_quickly,
+    without_empty_lines,
 )
 
 # The earlier one wins a tie.
@@ -63,8 +64,7 @@ class DelimitedReader(Reader):
                 block = single_spaced(block)
             if unfinished:
                 block, unfinished = unfinished.followed_by(block), None
-            batch = split_quickly(block, self._delimiter, self.names, self._layout.width, needs)
-            if batch is not None:
+            if (batch := self._quick_batch(block, needs)) is not None:
                 yield batch
                 continue
             try:
@@ -78,6 +78,16 @@ class DelimitedReader(Reader):
         for count, what in (self._empty_rows, "empty row"), (self._comments, "comment line"):
             if count:
                 self._notify(f"Skipped {count:,} {what}{'s' * (count > 1)}.")
+
+    def _quick_batch(self, block: Block, needs: Needs) -> Batch | None:
+        shape = self._delimiter, self.names, self._layout.width
+        batch = split_quickly(block, *shape, needs)
+        if batch is None and (b"\n\n" in block.data or block.data.startswith(b"\n")):
+            dense, lines = without_empty_lines(block)
+            if (batch := split_quickly(dense, *shape, needs)) is not None:
+                self._empty_rows += block.line_count - dense.line_count
+                return Batch(batch.frame, lines)
+        return batch
 
     def _careful_batches(self, block: Block) -> Iterator[Batch]:
         rows, failure = [], None

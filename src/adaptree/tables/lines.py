@@ -54,6 +54,8 @@ def read_lines(source: Source, options: ReadOptions, notify: Notify) -> Iterator
     encoding = options.encoding or _marked_encoding(source.head)
     if encoding is None:
         _refuse_binary(source.head)
+    elif not options.encoding:
+        notify(f"Text is read as {encoding.upper()}.")
     pieces = _transcoded(source.blocks, encoding) if encoding else source.blocks
     line, warned = 1, False
     try:

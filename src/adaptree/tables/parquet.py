@@ -18,6 +18,8 @@ from adaptree.tables.base import (
 )
 from adaptree.tables.cells import column_names
 
+BATCHES_PER_READ = 4  # Each read decodes its row group from the top, so few large ones cost less.
+
 
 class ParquetReader(Reader):
     description = "Parquet"
@@ -42,11 +44,12 @@ class ParquetReader(Reader):
         scan = self._scan.select(pl.selectors.by_name(names))
         # Slices, because the streaming engine reads ahead by as much as it likes.
         step = BATCH_CELLS // max(len(names), 8)
-        for start in range(0, self._rows, step):
+        for start in range(0, self._rows, BATCHES_PER_READ * step):
             with _reporting_damage():
-                frame = scan.slice(start, step).collect()
-            self.fraction_read = (start + frame.height) / self._rows
-            yield Batch.consecutive(frame, start + 1)
+                frame = scan.slice(start, BATCHES_PER_READ * step).collect()
+            for offset in range(0, frame.height, step):
+                self.fraction_read = min((start + offset + step) / self._rows, 1.0)
+                yield Batch.consecutive(frame[offset : offset + step], start + offset + 1)
 
 
 @contextmanager

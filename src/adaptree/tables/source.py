@@ -17,10 +17,10 @@ from typing import Any, BinaryIO
 from adaptree.tables.base import TableError
 
 # Large enough that the cost of a call to Polars vanishes, small beside the process itself.
-BLOCK_BYTES = 1 << 22
+BLOCK_BYTES = 1 << 21
 # How long a pipe's data may wait for more. The first block decides the types, so it waits longer.
-FIRST_PATIENCE_SECONDS = 0.04
-PATIENCE_SECONDS = 0.015
+FIRST_PATIENCE_SECONDS = 0.025
+PATIENCE_SECONDS = 0.005
 PIPE_READ_BYTES = 1 << 16
 MAGIC_BYTES = 4
 

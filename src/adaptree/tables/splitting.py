@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import polars as pl
 
 from adaptree.tables.base import MAX_LINE_BYTES, Batch, Need, Needs, TableError
@@ -70,6 +71,15 @@ def single_spaced(block: Block) -> Block:
     while b"  " in data:
         data = data.replace(b"  ", b" ")
     return block._replace(data=data.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" "))
+
+
+def without_empty_lines(block: Block) -> tuple[Block, pl.Series]:
+    """The other lines, and their numbers."""
+    codes = np.frombuffer(block.data, np.uint8)
+    ends = np.flatnonzero(codes == ord("\n"))
+    empty = np.diff(ends, prepend=-1) == 1
+    lines = pl.Series(block.first_line + np.flatnonzero(~empty))
+    return Block(np.delete(codes, ends[empty]).tobytes(), block.first_line, len(lines)), lines
 
 
 def _parse(block: Block, delimiter: str, schema: dict) -> pl.DataFrame | None:

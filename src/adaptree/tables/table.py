@@ -154,7 +154,8 @@ class Table:
                     failure = TableError(f"{where}, column {quoted(column.name)}: {bad}")
                     cells = cells[: bad.position]
         filled = {name: part[: len(cells)] for name, part in values.items() if part is not None}
-        return Batch(pl.DataFrame(filled, height=len(cells)), cells.lines), failure
+        frame = pl.DataFrame(filled) if filled else pl.DataFrame(height=len(cells))
+        return Batch(frame, cells.lines), failure
 
     def _describe_news(self, described: dict[str, str], line: int) -> None:
         news = defaultdict(list)

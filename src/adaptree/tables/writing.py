@@ -23,7 +23,9 @@ class CsvWriter:
 
     def _write(self, frame: pl.DataFrame) -> None:
         # Through Python, so that a closed pipe or a full disk raises its usual error.
-        self._file.write(frame.write_csv(include_header=False).encode())
+        data = memoryview(frame.write_csv(include_header=False).encode())
+        while data:  # An unbuffered file may take only a part.
+            data = data[self._file.write(data) :]
         self._file.flush()
 
 
