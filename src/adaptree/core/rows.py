@@ -151,6 +151,8 @@ def _from_frame(X: Any) -> Rows | None:
 
     if hasattr(X, "columns") and hasattr(X, "iloc"):
         _names(X.columns)  # Narwhals refuses repeated names too, but less plainly.
+    if type(X).__name__ == "RecordBatch":
+        X = sys.modules["pyarrow"].table(X)
     frame = narwhals.from_native(X, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         raise InputError("X is a lazy frame: collect it first, whole or in batches")

@@ -10,7 +10,7 @@ from adaptree.core.lanes import aligned_zeros, broadcast, load, store
 from adaptree.core.vectors import STRIDE, inner, padded
 
 GROUP = 32  # Covariances are kept within groups of inputs, so the cost is linear in the width.
-NOISE_RATE = 0.005
+NOISE_RATE = 0.004
 LARGEST_SURPRISE = 100.0  # One squared error raises the noise as at most this many usual ones.
 NOISE_FLOOR = 1e-12
 
@@ -34,7 +34,8 @@ def new_kalman(inputs: int, prior: float) -> Kalman:
 
 @step
 def noise_rate(rows: int, weight: float) -> float:
-    return max(1 / (rows + 2), NOISE_RATE) * min(weight, 1.0)
+    """Thrice that of a plain mean at first, since the first errors soon say little."""
+    return max(3 / (rows + 4), NOISE_RATE) * min(weight, 1.0)
 
 
 @rare_step

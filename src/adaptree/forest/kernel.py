@@ -11,7 +11,7 @@ from adaptree.core.lanes import aligned_zeros, broadcast, load, maximum, minimum
 from adaptree.core.vectors import clamp, inner
 from adaptree.forest.kalman import LARGEST_SURPRISE, Kalman, correct, new_kalman, noise_rate
 from adaptree.forest.memory import HINTS, Memory, memorise, new_memory, recall, restretch
-from adaptree.forest.temperaments import LANES, bundles, trait
+from adaptree.forest.temperaments import LANES, bundles
 from adaptree.forest.trees import (
     Trees,
     bound_covariances,
@@ -24,9 +24,10 @@ from adaptree.forest.trees import (
 )
 from adaptree.forest.warps import Warps, correct_warp, locate, new_warps, warp, warp_variance
 
-LINEAR_PRIOR, LINEAR_DRIFT = 10.0, 1e-7
-MIXER_PRIOR, MIXER_DRIFT = 0.1, 1e-6
-MIXER_CAUTION, CAUTION = 0.25, 0.01  # See kalman.correct.
+LINEAR_PRIOR, LINEAR_DRIFT = 30.0, 1e-7
+MIXER_PRIOR, MIXER_DRIFT = 0.07, 2e-6
+LINEAR_TRUST = 1.0  # The mixer's prior on the linear model: a few rows can hand it the lead.
+MIXER_CAUTION, CAUTION = 0.05, 0.005  # See kalman.correct.
 TREE_NOISE_FLOOR = 1e-8  # About the square of what float32 can resolve.
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
@@ -50,13 +51,12 @@ class State(NamedTuple):
     counts: np.ndarray
 
     shares: np.ndarray  # By bundle and lane: 1 / trees, or 0 in a spare lane.
-    loyalty: np.ndarray  # The part of a tree's error that is the whole forest's.
 
     # Scratch.
     outputs: np.ndarray
     slopes: np.ndarray  # By slot and lane.
     opinions: np.ndarray  # The mixer's inputs.
-    guesses: np.ndarray  # The trees' mean, the linear model's, and their mixture.
+    guesses: np.ndarray  # The linear model's, and its mixture with the trees'.
 
     LEARNED = (  # type: ignore[misc]
         *("warps", "trees", "memory", "linear", "mixer"),
@@ -67,6 +67,7 @@ class State(NamedTuple):
 def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
     size, shape = inputs + 1, (bundles(trees), LANES)
     mixer = new_kalman(FIRST_TREE + math.prod(shape), MIXER_PRIOR)
+    mixer.covariance[LINEAR, LINEAR] = LINEAR_TRUST
     shares = np.zeros(shape, np.float32)
     shares.flat[:trees] = 1 / trees
     return State(
@@ -79,11 +80,10 @@ def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
         slots=np.zeros(size, np.int64),
         counts=np.zeros(1, COUNTS),
         shares=shares,
-        loyalty=1 / (1 + trait("independence", trees)),
         outputs=np.zeros(shape, np.float32),
         slopes=aligned_zeros((size, LANES), np.float32),
         opinions=aligned_zeros(mixer.weights.shape),
-        guesses=np.zeros(3),
+        guesses=np.zeros(2),
     )
 
 
@@ -112,7 +112,7 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
                 place = FIRST_TREE + bundle * LANES + lane
                 opinions[place] = state.outputs[bundle, lane] - mean
                 guess += state.mixer.weights[place] * opinions[place]
-    state.guesses[0], state.guesses[1], state.guesses[2] = mean, linear, guess
+    state.guesses[0], state.guesses[1] = linear, guess
     recall(state.memory, counts.slots, counts.rows, guess, opinions)
     return mean + inner(state.mixer.weights, opinions)
 
@@ -121,7 +121,7 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
 def update(state: State, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
     if weight < LIGHTEST:
         return
-    counts, linear, guess = state.counts[0], state.guesses[1], state.guesses[2]
+    counts, linear, guess = state.counts[0], state.guesses[0], state.guesses[1]
     rate = noise_rate(counts.rows, weight)
     if counts.slots:
         for slot in range(1, counts.slots):
@@ -149,7 +149,7 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
 def _update_bundle(state: State, bundle: int, target: float, weight: float, rate: float) -> None:
     trees, warps, slots = state.trees, state.warps, state.counts[0].slots
     outputs, noise = load(state.outputs, bundle), load(state.noise, bundle)
-    error = target - outputs + load(state.loyalty, bundle) * (outputs - state.guesses[0])
+    error = target - outputs
     noise += rate * (minimum(error * error, LARGEST_SURPRISE * noise) - noise)
     noise = maximum(noise, TREE_NOISE_FLOOR)
     store(state.noise, bundle, noise)

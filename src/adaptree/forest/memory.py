@@ -15,15 +15,15 @@ from adaptree.forest.temperaments import LANES
 
 ROWS = 1024
 PAGE = 4 * LANES  # Rows measured at once: enough independent sums to keep the processor busy.
-NEIGHBOURS = 5.0  # The summed closeness^4 at which the sharpness aims.
+NEIGHBOURS = 3.0  # The summed closeness^4 at which the sharpness aims.
 SHARPNESS_STEP = 1.02
 BLUNTEST, SHARPEST = 0.01, 1e4
 FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on many processors.
 LEAST_RELEVANCE = 1e-9
 LATEST = 16  # Rows in the hint that also counts age.
-HALF_AGE = 3.0
+HALF_AGE = 4.0
 # Imagined rows with no error, which draw each hint to 0 where little is near.
-WIDE_DOUBT, NARROW_DOUBT, LATEST_DOUBT = 1.0, 0.1, 0.1
+WIDE_DOUBT, NARROW_DOUBT, LATEST_DOUBT = 0.5, 0.08, 0.2
 HINTS = 4
 
 _FRESHNESS = (1 / (1 + (np.arange(1, LATEST + 1) / HALF_AGE) ** 2)).astype(np.float32)

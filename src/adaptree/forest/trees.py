@@ -16,10 +16,7 @@ from adaptree.core.lanes import Vector, aligned_zeros, broadcast, load, minimum,
 from adaptree.forest.temperaments import LANES, bundles, trait
 from adaptree.forest.triangles import GROUP, PAIRS, add_outer, project
 
-MODEL_DECAY = 0.5  # A model's prior, beside that of the level above.
-SPLIT_DECAY = 1.0
-INTERCEPT_PRIOR = 10.0  # A model's intercept's, beside that of its slopes.
-OFFSET_PRIOR = 1.0  # The same for a split.
+MODEL_DECAY = 0.8  # A model's prior, beside that of the level above.
 # More than rounding can take from a float32 covariance in a step, so it stays positive definite.
 JITTER = 5e-7
 LARGEST_VARIANCE = 10.0  # In priors. Drift would add for ever along what the data never shows.
@@ -31,7 +28,7 @@ class Trees(NamedTuple):
     weights: np.ndarray  # By block and slot.
     covariances: np.ndarray  # By block, group of slots, and pair within the group.
 
-    priors: np.ndarray  # By block: the variance of all its slopes together.
+    priors: np.ndarray  # By block: the variance of all its weights together.
     drifts: np.ndarray  # By block: what each row adds to that, over the noise.
     level_drifts: np.ndarray  # The same for the root's intercept alone.
 
@@ -56,7 +53,7 @@ def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
     priors, drifts = zeros(count, blocks), zeros(count, blocks)
     for kind, part, decay in (
         ("model", slice(inner + 1), MODEL_DECAY ** np.vstack([[0], levels + 1])),
-        ("split", slice(inner + 1, None), SPLIT_DECAY**levels),
+        ("split", slice(inner + 1, None), 1.0),
     ):
         priors[:, part] = trait(f"{kind} prior", trees)[:, None] * decay
         drifts[:, part] = trait(f"{kind} drift", trees)[:, None] * priors[:, part]
@@ -65,7 +62,7 @@ def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
     # so each gets the same start however many there are.
     noise = np.random.RandomState(seed).standard_normal((slots, count, inner, LANES))
     weights = zeros(count, blocks, slots)
-    weights[:, inner + 1 :] = np.moveaxis(noise * trait("sharpness", trees)[:, None], 0, 2)
+    weights[:, inner + 1 :] = np.moveaxis(noise, 0, 2)
     return Trees(
         weights=weights,
         covariances=zeros(count, blocks, groups, len(PAIRS)),
@@ -96,8 +93,6 @@ def open_slot(trees: Trees, slot: int, slots: int, boldness: float) -> None:
     for bundle in range(len(trees.weights)):
         for block in range(trees.weights.shape[1]):
             prior = load(trees.priors, (bundle, block)) / slots
-            if slot == 0:
-                prior *= INTERCEPT_PRIOR if block <= trees.gates.shape[1] else OFFSET_PRIOR
             store(trees.covariances, (bundle, block, slot // GROUP, _diagonal(slot % GROUP)), prior)
             at = bundle, block, slot
             store(trees.weights, at, load(trees.weights, at) * (boldness / math.sqrt(slots)))
@@ -125,16 +120,14 @@ def evaluate(trees: Trees, bundle: int, slots: int) -> Vector:
     for node in range(inner - 1, -1, -1):
         side = _response(trees, bundle, 1 + inner + node, slots)
         inverse = 1.0 / math.sqrt(4.0 + side * side)
-        gate = side * inverse
+        soft = side * inverse
+        gate = soft * (1.5 - 0.5 * soft * soft)  # It nears -1 and 1 much sooner than `soft` does.
+        steepness = 6.0 * inverse * inverse * inverse * (1.0 - soft * soft)
         left, right = load(trees.nodes, 2 * node + 1), load(trees.nodes, 2 * node + 2)
         contrast = _response(trees, bundle, 1 + node, slots) + 0.5 * (right - left)
         store(trees.nodes, node, 0.5 * (left + right) + gate * contrast)
         store(trees.gates, (bundle, node), gate)
-        store(
-            trees.gradients,
-            (bundle, 1 + inner + node),
-            4.0 * inverse * inverse * inverse * contrast,
-        )
+        store(trees.gradients, (bundle, 1 + inner + node), steepness * contrast)
     return _response(trees, bundle, 0, slots) + load(trees.nodes, 0)
 
 
@@ -206,15 +199,14 @@ def correct_trees(
 
 @rare_step
 def bound_covariances(trees: Trees, slots: int) -> None:
-    """Scale down the row and the column of each slope's variance that has grown too large."""
+    """Scale down the row and the column of each variance that has grown too large."""
     for bundle in range(len(trees.weights)):
         for block in range(trees.weights.shape[1]):
             largest = load(trees.priors, (bundle, block)) * (LARGEST_VARIANCE / slots)
             for group in range(_groups(slots)):
                 for i in range(GROUP):
                     variance = load(trees.covariances, (bundle, block, group, _diagonal(i)))
-                    limit = largest if i or group else largest * INTERCEPT_PRIOR
-                    store(trees.gains, (0, i), math.sqrt(minimum(limit / variance, 1.0)))
+                    store(trees.gains, (0, i), math.sqrt(minimum(largest / variance, 1.0)))
                     for j in range(i + 1):
                         at = bundle, block, group, _diagonal(i) - i + j
                         factor = load(trees.gains, (0, i)) * load(trees.gains, (0, j))

@@ -16,8 +16,7 @@ from adaptree.forest.temperaments import LANES, bundles, trait
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
 GRID_WIDTH = 2.0  # The grids cover the whole line, and are densest within this many spreads.
-BEND_DRIFT = 1e-4
-VOLUME_DRIFT = 1e-4
+BEND_DRIFT = VOLUME_DRIFT = 1e-5  # In priors, for each row.
 LARGEST_VOLUME_STEP = 0.2
 QUIETEST, LOUDEST = 0.02, 20.0  # An input that was turned down must be able to come back.
 CORNERS = 4  # The knots around a value: two on each grid.
