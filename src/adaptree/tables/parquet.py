@@ -18,7 +18,7 @@ from adaptree.tables.base import (
 )
 from adaptree.tables.cells import column_names
 
-BATCHES_PER_READ = 4  # Each read decodes its row group from the top, so few large ones cost less.
+BATCHES_PER_READ = 2  # Each read decodes its row group from the top, so few large ones cost less.
 
 
 class ParquetReader(Reader):

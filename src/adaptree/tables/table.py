@@ -17,6 +17,7 @@ from adaptree.tables.columns import BadCell, Column, Context
 from adaptree.tables.formats import open_reader
 from adaptree.tables.source import Source
 
+MAX_BATCH_ROWS = 1 << 15
 NAMES_LISTED = 12
 DECIMAL_SAMPLE_CELLS = 5000
 TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
@@ -130,7 +131,7 @@ class Table:
         self._notify(f"Reading {self.label}: {self._reader.description}.")
         described: dict[str, str] = {}
         with self._labelling_errors():
-            for cells in self._without_totals(filter(None, self._reader.batches(needs))):
+            for cells in self._without_totals(_bounded(self._reader.batches(needs))):
                 used = list(filter(None, map(column, cells.frame.columns)))
                 if not described:
                     self._decimal = _shown_decimal(cells.frame, used)
@@ -203,6 +204,13 @@ class Table:
             yield
         except TableError as error:
             raise TableError(f"{self.label}: {error}") from error
+
+
+def _bounded(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """No empty batch, and no long one: a block of a narrow file holds very many rows."""
+    for batch in batches:
+        for start in range(0, len(batch), MAX_BATCH_ROWS):
+            yield batch[start : start + MAX_BATCH_ROWS]
 
 
 def _shown_decimal(frame: pl.DataFrame, columns: list[Column]) -> str | None:
