@@ -16,7 +16,7 @@ from adaptree.core.vectors import clamp
 
 CLIP = 8.0  # Spreads from the centre past which an input is cut off.
 WILD = 1e6  # Spreads past which a value is taken for a fault and teaches nothing.
-MEMORY = 2000.0  # Changes over which the moments forget.
+MEMORY = 4000.0  # Changes over which the moments forget.
 WARM_UP = 16  # Values kept at the start, so that a wild one among them can be taken back.
 WARM_UP_CLIP = 30.0  # Typical distances from their median past which it is.
 SETTLING = 500.0  # Rows after which the dead zone has opened to one deviation and a factor of 2.
@@ -73,7 +73,7 @@ def observe(scale: Scale, value: float, is_target: bool, narrow: float) -> None:
     far = abs(deviation) > CLIP * scale.spread
     if value == scale.last and not far:
         return
-    changed = _watch(scale, clamp(deviation, CLIP * scale.spread), value - scale.last, narrow)
+    changed = _watch(scale, value, narrow)
     scale.last = value
     if changed and scale.rows >= scale.wait:
         _restart(scale, value)
@@ -92,8 +92,9 @@ def observe(scale: Scale, value: float, is_target: bool, narrow: float) -> None:
 
 
 @step
-def _watch(scale: Scale, deviation: float, jump: float, narrow: float) -> bool:
+def _watch(scale: Scale, value: float, narrow: float) -> bool:
     """Whether the recent values no longer fit the frame."""
+    deviation, jump = clamp(value - scale.centre, CLIP * scale.spread), value - scale.last
     wobble = deviation - scale.recent_mean
     scale.recent_mean += RECENT * wobble
     scale.recent_variance += RECENT * (wobble * wobble - scale.recent_variance)

@@ -28,6 +28,7 @@ LINEAR_PRIOR, LINEAR_DRIFT = 30.0, 1e-7
 MIXER_PRIOR, MIXER_DRIFT = 0.07, 2e-6
 LINEAR_TRUST = 1.0  # The mixer's prior on the linear model: a few rows can hand it the lead.
 MIXER_CAUTION, CAUTION = 0.05, 0.005  # See kalman.correct.
+LOYALTY = 0.3  # The part of a tree's error that is the forest's, so the trees share out the work.
 TREE_NOISE_FLOOR = 1e-8  # About the square of what float32 can resolve.
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
@@ -56,7 +57,7 @@ class State(NamedTuple):
     outputs: np.ndarray
     slopes: np.ndarray  # By slot and lane.
     opinions: np.ndarray  # The mixer's inputs.
-    guesses: np.ndarray  # The linear model's, and its mixture with the trees'.
+    guesses: np.ndarray  # The linear model's, the trees' mean, and their mixture.
 
     LEARNED = (  # type: ignore[misc]
         *("warps", "trees", "memory", "linear", "mixer"),
@@ -83,7 +84,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
         outputs=np.zeros(shape, np.float32),
         slopes=aligned_zeros((size, LANES), np.float32),
         opinions=aligned_zeros(mixer.weights.shape),
-        guesses=np.zeros(2),
+        guesses=np.zeros(3),
     )
 
 
@@ -112,7 +113,7 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
                 place = FIRST_TREE + bundle * LANES + lane
                 opinions[place] = state.outputs[bundle, lane] - mean
                 guess += state.mixer.weights[place] * opinions[place]
-    state.guesses[0], state.guesses[1] = linear, guess
+    state.guesses[0], state.guesses[1], state.guesses[2] = linear, mean, guess
     recall(state.memory, counts.slots, counts.rows, guess, opinions)
     return mean + inner(state.mixer.weights, opinions)
 
@@ -121,7 +122,7 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
 def update(state: State, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
     if weight < LIGHTEST:
         return
-    counts, linear, guess = state.counts[0], state.guesses[0], state.guesses[1]
+    counts, linear, guess = state.counts[0], state.guesses[0], state.guesses[2]
     rate = noise_rate(counts.rows, weight)
     if counts.slots:
         for slot in range(1, counts.slots):
@@ -149,7 +150,8 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
 def _update_bundle(state: State, bundle: int, target: float, weight: float, rate: float) -> None:
     trees, warps, slots = state.trees, state.warps, state.counts[0].slots
     outputs, noise = load(state.outputs, bundle), load(state.noise, bundle)
-    error = target - outputs
+    mean = state.guesses[1]
+    error = target - outputs + LOYALTY * (outputs - mean)
     noise += rate * (minimum(error * error, LARGEST_SURPRISE * noise) - noise)
     noise = maximum(noise, TREE_NOISE_FLOOR)
     store(state.noise, bundle, noise)

@@ -15,6 +15,7 @@ from adaptree.core.lanes import Vector, aligned_zeros, load, maximum, minimum, s
 from adaptree.forest.temperaments import LANES, bundles, trait
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
+FINE_PRIOR = 0.06  # Beside the coarse grid's.
 GRID_WIDTH = 2.0  # The grids cover the whole line, and are densest within this many spreads.
 BEND_DRIFT = VOLUME_DRIFT = 1e-5  # In priors, for each row.
 LARGEST_VOLUME_STEP = 0.2
@@ -42,8 +43,8 @@ def new_warps(slots: int, trees: int) -> Warps:
     shape = bundles(trees), slots
     bends, variances = aligned_zeros((2, *shape, COARSE + FINE + 2, LANES), np.float32)
     volumes, volume_variances = aligned_zeros((2, *shape, LANES), np.float32)
-    coarse, fine = trait("coarse warp prior", trees), trait("fine warp prior", trees)
-    volume_priors = trait("volume prior", trees)
+    coarse, volume_priors = trait("bend prior", trees), trait("volume prior", trees)
+    fine = FINE_PRIOR * coarse
     variances[:, :, : COARSE + 1] = coarse[:, None, None]
     variances[:, :, COARSE + 1 :] = fine[:, None, None]
     volumes[:], volume_variances[:] = 1, volume_priors[:, None]

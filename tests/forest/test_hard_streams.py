@@ -1,0 +1,124 @@
+"""Streams that break other online learners."""
+
+import numpy as np
+import pytest
+
+from adaptree import Forest
+from adaptree.paper import mismatched
+from benchmarks.common import ROWS, generate, geometric_mean, score
+
+X, Y = generate(8000, inputs=4)  # The noise's variance is 0.09, and the signal's 1.5.
+
+
+def squared_errors(X, y, w=None):
+    return (Forest().run(X, y, w) - y) ** 2
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return squared_errors(X, Y)
+
+
+def test_it_finds_the_papers_mismatched_regions_and_follows_a_change_of_sign():
+    X, y = mismatched(50_000, 0)
+    assert squared_errors(X, y).mean() <= 0.16
+    y[25_000:] *= -1
+    errors = squared_errors(X, y)
+    assert errors[28_000:30_000].mean() <= 1.5 * errors[23_000:25_000].mean()
+
+
+def test_units_offsets_and_a_constant_column_do_not_matter(clean):
+    odd_units = np.insert(X * [1e-3, 1, 1e6, 1], 1, 7.0, axis=1)
+    for errors in (
+        squared_errors(odd_units, Y),
+        squared_errors(X + 1e9, Y),
+        squared_errors(X, 1e6 * Y + 1e9) / 1e12,
+    ):
+        assert errors[100:].mean() == pytest.approx(clean[100:].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("wild", [300, 1e20, 1e200])
+@pytest.mark.parametrize("row", [0, 2, 50, 3000])
+@pytest.mark.parametrize("column", [0, -1])
+def test_a_wild_value_is_soon_forgotten(clean, wild, row, column):
+    table, later = np.column_stack([X, Y]), slice(row + 1000, row + 2000)
+    table[row, column] = wild
+    errors = Forest().run(table[:, :-1], table[:, -1])[later] - Y[later]
+    assert np.mean(errors**2) < 1.5 * clean[later].mean()
+
+
+def test_a_flag_that_rises_late_causes_no_spike_and_is_learned(clean):
+    flag = np.arange(len(Y)) >= 1000
+    errors = squared_errors(np.column_stack([X, flag]), Y)
+    assert errors[1000:1050].mean() < 1.5 * clean[1000:1050].mean()
+    flag &= X[:, 3] > 0
+    errors = squared_errors(np.column_stack([X[:, :3], flag]), Y + 3 * flag)
+    assert errors[2000:3000].mean() < 1.5 * clean[2000:3000].mean()
+
+
+@pytest.mark.parametrize("lead", [0, 1000])
+def test_it_learns_after_half_a_million_rows_of_zeros(clean, lead):
+    model = Forest()
+    model.learn(X[:lead], Y[:lead])
+    model.learn(np.zeros((500_000, 4)), np.zeros(500_000))
+    assert np.mean((model.run(X, Y) - Y)[2000:] ** 2) < 1.2 * clean[2000:].mean()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("inputs", ["noise", "time", "constant"])
+def test_an_endless_trend_is_followed(sign, inputs):
+    t = np.arange(50_000.0)
+    x = {"noise": np.random.default_rng(0).normal(size=len(t)), "time": t, "constant": 0 * t}
+    assert squared_errors(x[inputs][:, None], sign * t)[1000:].mean() < 5**2  # 5 rows behind.
+
+
+@pytest.mark.parametrize(
+    ("shift", "factor"), [(5, 1), (1e3, 1), (1e12, 1), (0, 10), (0, 1e3), (0, 0.1), (0, 1e-3)]
+)
+def test_a_lasting_change_in_the_target_is_learned(clean, shift, factor):
+    errors = squared_errors(X, np.r_[Y[:4000], shift + factor * Y[4000:]]) / factor**2
+    assert errors[5500:].mean() < 1.5 * clean[5500:].mean()
+
+
+@pytest.mark.parametrize(("shift", "factor"), [(100, 1), (0, 10), (0, 1e3), (0, 0.01), (0, 1e-6)])
+def test_a_lasting_change_in_the_inputs_is_learned(clean, shift, factor):
+    errors = squared_errors(np.r_[X[:4000], shift + factor * X[4000:]], Y)
+    assert errors[5500:].mean() < 1.5 * clean[5500:].mean()
+
+
+def test_rare_real_spikes_are_learned_in_full():
+    flag = np.random.default_rng(1).random(len(Y)) < 0.01
+    assert squared_errors(np.column_stack([X, flag]), Y + 100 * flag)[4000:].mean() < 0.5
+
+
+@pytest.mark.parametrize("x", [np.arange(21.0), *X[:21].T, 1e6 + X[21:42, 0]])
+def test_twenty_rows_teach_a_line(x):
+    assert Forest().run(x[:, None], x)[-1] == pytest.approx(x[-1], abs=0.03 * x.std())
+
+
+@pytest.mark.parametrize("weights", [[1e-300], [1e12], [1e-300, 1, 1e12], [5e-324, 1.7e308]])
+def test_extreme_weights_leave_it_finite_and_learning(weights):
+    w = np.random.default_rng(0).choice(weights, len(Y))
+    errors = squared_errors(X, Y, w)
+    assert np.isfinite(errors).all()
+    assert errors[-2000:].mean() < 0.3
+
+
+def test_weights_settle_a_disagreement():
+    heavy = np.random.default_rng(0).random(len(Y)) < 0.5
+    predictions = Forest().run(X, heavy * 1.0, np.where(heavy, 9, 1))
+    assert predictions[-2000:].mean() == pytest.approx(0.9, abs=0.03)
+
+
+def test_duplicated_columns_do_no_harm(clean):
+    assert squared_errors(np.hstack([X, X, X]), Y)[100:].mean() < 1.1 * clean[100:].mean()
+
+
+def test_it_finds_the_few_inputs_that_matter_among_many():
+    X, y = generate(6000, inputs=100)
+    assert squared_errors(X, y)[-1000:].mean() < 0.25
+
+
+def test_its_mean_error_on_the_public_streams(streams):
+    scores = [score(y[:ROWS], Forest().run(X[:ROWS], y[:ROWS])) for X, y in streams.values()]
+    assert geometric_mean(scores) <= 0.115

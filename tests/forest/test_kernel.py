@@ -1,0 +1,80 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from adaptree import Forest
+from adaptree.forest import memory
+from tests.models import curved, fingerprint
+from tests.naive.forest import NaiveForest
+
+
+@pytest.mark.parametrize(
+    ("inputs", "depth", "trees", "rows"),
+    [(3, 3, 8, 150), (11, 2, 11, 80), (40, 1, 2, 80), (2, 0, 1, memory.ROWS + 200)],
+)
+def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
+    X, y = curved(rows, inputs)
+    w = np.random.default_rng(1).uniform(0.5, 2, rows)
+    typical, relative = w[0], []
+    for row, weight in enumerate(w):
+        relative.append(weight / typical)
+        typical += max(1 / (row + 1), 0.01) * (weight - typical)
+    naive = NaiveForest(inputs, depth, trees, seed=5, memory=memory.ROWS)
+    expected = [naive.step(*row) for row in zip(X, y, relative, strict=True)]
+    found = Forest(depth=depth, trees=trees, seed=5, scale=False).run(X, y, w)
+    assert_allclose(found[:20], expected[:20], atol=1e-4)
+    assert_allclose(found, expected, atol=3e-3)  # Learning magnifies the rounding of float32.
+
+
+def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
+    X, y = curved(200)
+    np.savez(tmp_path / "rows", X=X, y=y)
+    code = (
+        "import adaptree, numpy as n; n.save('found', adaptree.Forest().run(**n.load('rows.npz')))"
+    )
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+    assert_allclose(np.load(tmp_path / "found.npy"), Forest().run(X, y), atol=1e-3)
+
+
+def test_the_state_is_small_and_does_not_grow():
+    X, y = curved(20_000, inputs=8)
+    model = Forest()
+    model.learn(X[:5], y[:5])
+    size = len(fingerprint(model))
+    model.learn(X, y)
+    assert len(fingerprint(model)) == size < 200_000
+
+
+def test_the_state_is_linear_in_the_width():
+    sizes = []
+    for inputs in 100, 1000:
+        model = Forest()
+        model.learn(*curved(3, inputs))
+        sizes.append(len(fingerprint(model)))
+    assert sizes[1] < 11 * sizes[0]
+
+
+def test_covariances_stay_positive_definite_with_duplicates_and_no_noise():
+    X, y = curved(200_000, noise=0)
+    model = Forest()
+    model.learn(np.hstack([X, X, X[:, :2]]), y)
+    packed = np.moveaxis(model._learner.state.trees.covariances, -1, 0).reshape(-1, 45)
+    matrices = np.zeros((len(packed), 9, 9))
+    matrices[:, *np.tril_indices(9)] = packed
+    assert np.linalg.eigvalsh(matrices).min() > 0
+
+
+def test_the_seed_matters():
+    X, y = curved()
+    assert Forest(seed=1).run(X, y)[-1] != Forest(seed=2).run(X, y)[-1]
+
+
+@pytest.mark.parametrize("options", [{"depth": 8}, {"trees": 0}, {"seed": -1}, {"seed": "a"}])
+def test_a_bad_option_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        Forest(**options)
