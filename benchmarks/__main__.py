@@ -1,0 +1,21 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+from importlib import import_module
+from pathlib import Path
+
+NAMES = "accuracy speed processes picture signals held_out keys spark endurance".split()  # noqa: SIM905
+
+parser = argparse.ArgumentParser(prog="python3 dev.py bench", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}; default: all")
+parser.add_argument("--data", type=Path, default=os.environ.get("ADAPTREE_DATA"), metavar="DIR")
+
+if __name__ == "__main__":
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(NAMES):
+        parser.error(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
+    for name in arguments.names or NAMES:
+        import_module(f"benchmarks.{name}").main(arguments.data)
