@@ -7,7 +7,7 @@ dealt into crews, each with one set of those and one lock, and own only the arra
 import copy
 import threading
 from collections.abc import Iterator
-from itertools import count
+from itertools import accumulate, count
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ Member = Model | Lagged
 Original = TypeVar("Original")
 
 CREWS = 16 * usable_cores()  # Enough that two threads seldom want the same one.
+ALIGNMENT = 64  # A cache line, as in `aligned_zeros`.
 MOULDS = 16  # Bounds what is kept if every key has columns of its own.
 
 
@@ -93,10 +94,12 @@ class _Mould:
         else:
             widen(member, columns)
         learner = self._model._learner
-        self._is_zero = {
-            id(array): not array.tobytes().strip(b"\0")
-            for array in (*_learned(learner.stream), *_learned(learner.state))
-        }
+        learned = [*_learned(learner.stream), *_learned(learner.state)]
+        # A copy keeps them in one block of memory, which is quicker to get than many.
+        sizes = (-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in learned)
+        *offsets, self._size = accumulate(sizes, initial=0)
+        self._offsets = dict(zip(map(id, learned), offsets, strict=True))
+        self._nonzero = {id(array) for array in learned if array.tobytes().strip(b"\0")}
         self._crews: dict[int, tuple[Learner, Any]] = {}
         self._serials = count()
 
@@ -105,21 +108,23 @@ class _Mould:
         if crew not in self._crews:
             self._crews[crew] = self._model._allocate(source.columns), threading.RLock()
         shared, lock = self._crews[crew]
-        model = _twin(self._model, _lock=lock, _current=self._combine(source, shared))
+        learner = self._combine(aligned_zeros((self._size,), np.uint8), source, shared)
+        model = _twin(self._model, _lock=lock, _current=learner)
         if isinstance(self._member, Lagged):
             return _twin(self._member, _lock=lock, _model=model)
         return model
 
-    def _combine(self, source: Any, shared: Any) -> Any:
-        """Copies of the learned arrays in `source`, and the rest from `shared`."""
-        if hasattr(source, "_fields"):
-            return source._make(map(self._combine, source, shared))
-        if id(source) not in self._is_zero:
-            return shared
-        own = (np.zeros if source.base is None else aligned_zeros)(source.shape, source.dtype)
-        if not self._is_zero[id(source)]:  # Zeros take no memory until they are written to.
-            own[...] = source
-        return own
+    def _combine(self, memory: np.ndarray, source: Any, shared: Any) -> Any:
+        """`shared`, but with copies in `memory` of the learned arrays of `source`."""
+        fields = list(shared)
+        for place, field in enumerate(source):
+            if (offset := self._offsets.get(id(field))) is not None:
+                fields[place] = np.ndarray(field.shape, field.dtype, memory, offset)
+                if id(field) in self._nonzero:  # Zeros take no memory until they are written to.
+                    fields[place][...] = field
+            elif isinstance(field, tuple) and hasattr(field, "_fields"):
+                fields[place] = self._combine(memory, field, shared[place])
+        return source._make(fields)
 
 
 def _learned(part: Any) -> Iterator[np.ndarray]:
