@@ -5,13 +5,11 @@ in the order of their names. So neither the order of the columns, nor the way in
 value is spelled, nor the cutting of rows into calls changes a result.
 """
 
-import math
-import struct
 from typing import Any
 
 import numpy as np
 
-from adaptree.core.encoding import KIND_NAMES, NUMBER, PARTS
+from adaptree.core.encoding import KIND_NAMES, PARTS
 from adaptree.core.errors import InputError
 from adaptree.core.rows import Name, Rows
 from adaptree.core.values import KIND_WORDS, MISSING
@@ -26,27 +24,6 @@ class Columns:
         self.names, self.kinds = names, kinds
         self.width = width  # The length of a row, if rows come by position.
         self._places = {name: place for place, name in enumerate(names)}
-        self._all_numbers = set(kinds) == {NUMBER}
-        self._format = f"{len(names)}d"
-
-    def pack(self, x: Any) -> np.ndarray | None:
-        """A short cut for one row of finite numbers in just these columns; else None."""
-        if not self._all_numbers:
-            return None
-        try:
-            if type(x) is dict and len(x) == len(self.names):
-                cells = [x[name] for name in self.names]
-            elif type(x) in (list, tuple, np.ndarray) and len(x) == self.width == len(self.names):
-                x = x.tolist() if type(x) is np.ndarray and x.dtype.kind == "f" else x
-                cells = [x[name] for name in self.names]
-            else:
-                return None
-            packed = struct.pack(self._format, *cells)
-            if math.isfinite(sum(cells)):
-                return np.ndarray((1, len(cells)), np.float64, packed)
-        except (LookupError, TypeError, OverflowError, struct.error):
-            pass  # The full reading deals with it, or says what is wrong.
-        return None
 
     @property
     def inputs(self) -> tuple[Name, ...]:

@@ -14,25 +14,29 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import config, event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Only fused multiply-add is allowed: the other fast-math flags would remove the tests for NaN.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract"},  # Only fused multiply-add: other flags remove the tests for NaN.
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # It would be one more copy of each function to compile.
+    "_nrt": False,
+}
 _PACKAGE = __name__.partition(".")[0]
 _COMPILING = threading.Lock()
 
 
 def step(function: Function) -> Function:
     """Make a function callable from kernels. From Python it stays an ordinary function."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def rare_step(function: Function) -> Function:
     """A step that is seldom taken, or taken from many places, so not worth inlining."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 class Kernel:
@@ -47,10 +51,14 @@ class Kernel:
         self._entry: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
+        return (self._entry or self.entry(*arguments))(*arguments)
+
+    def entry(self, *arguments: Any) -> Callable[..., Any]:
+        """The compiled function, for arguments like these."""
         if self._entry is None:
             with _COMPILING:
                 self._entry = self._entry or self._compile(arguments)
-        return self._entry(*arguments)
+        return self._entry
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         # Numba names the cache file after the function, and misses edits to steps in other files.
@@ -62,7 +70,7 @@ class Kernel:
         _skip_imports_on_loading(self.dispatcher)
         # Read-only arrays are only read, and must not cost a second compilation.
         kinds = [numba.typeof(a.copy() if isinstance(a, np.ndarray) else a) for a in arguments]
-        with event.install_listener("numba:compile", _Announcer(self._name)):
+        with event.install_listener("numba:compile", _Supervisor(self._name)):
             return self.dispatcher.compile(tuple(kinds))
 
 
@@ -76,21 +84,34 @@ def _skip_imports_on_loading(dispatcher: Any) -> None:
         cache.load_overload = cache._load_overload
 
 
-class _Announcer(event.Listener):
-    """Logs once if Numba really compiles, which it does not when the cache has the kernel."""
+class _Supervisor(event.Listener):
+    """Hears of each function that Numba really compiles: none, if the cache has the kernel.
+
+    Steps get only light optimisation, since the kernel optimises them again once they are inlined.
+    Numba holds its compiler's lock meanwhile, so other code never sees the changed settings.
+    """
 
     def __init__(self, name: str) -> None:
-        self._name, self._announced = name, False
+        self._name, self._depth, self._thread = name, 0, threading.get_ident()
 
     def on_start(self, _: event.Event) -> None:
-        if not self._announced:
-            self._announced = True
+        if threading.get_ident() != self._thread:
+            return
+        if self._depth == 0:
+            self._usual = config.OPT, config.LOOP_VECTORIZE
             logging.getLogger(_PACKAGE).info(
                 "Compiling %s for this processor. Later runs start at once.", self._name
             )
+        self._move(1)
 
     def on_end(self, _: event.Event) -> None:
-        pass
+        if threading.get_ident() == self._thread:
+            self._move(-1)
+
+    def _move(self, change: int) -> None:
+        self._depth += change
+        level = type(config.OPT)(2 if self._depth == 1 else 1)
+        config.OPT, config.LOOP_VECTORIZE = (level, False) if self._depth else self._usual
 
 
 def _fingerprint(kernel: Callable[..., Any]) -> str:

@@ -17,7 +17,7 @@ from adaptree.core.encoding import (
     learn_categories,
 )
 from adaptree.core.intervals import is_failing, margin, new_errors, record
-from adaptree.core.lanes import aligned_zeros
+from adaptree.core.lanes import aligned_zeros, broadcast, load, store, total, where_less
 from adaptree.core.scaling import (
     CLIP,
     NARROW_INPUT,
@@ -29,7 +29,7 @@ from adaptree.core.scaling import (
     standardise,
     target_limit,
 )
-from adaptree.core.vectors import clamp, padded
+from adaptree.core.vectors import STRIDE, clamp, padded
 
 HUGE = 1e150  # Values are cut off here, so that their squares stay finite.
 RUNAWAY = 1e12  # Under a given rate, a prediction this many times the largest target has diverged.
@@ -37,6 +37,8 @@ FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many l
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
+
+_LANE_NUMBERS = np.arange(float(STRIDE))
 
 TALLY = np.dtype([(name, np.float64) for name in ("rows", "skipped", "weight", "largest")])
 
@@ -159,6 +161,8 @@ def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
     """Fill `raw` and `x`. A missing input takes its running mean, or 0 without scaling."""
     raw, x = stream.raw, stream.x
     plain = len(stream.scales) == len(stream.kinds) + 1
+    if plain and not stream.scaled and _copy_vectors(stream, X, row):
+        return
     if not plain:
         expand(stream.kinds, stream.categories, X, row, raw)
     for j in range(1, len(stream.scales)):
@@ -168,6 +172,23 @@ def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
             value = stream.scales[j].mean if math.isnan(value) else clamp(value, HUGE)
         raw[j] = value
         x[j] = clamp(standardise(stream.scales[j], value), CLIP) if stream.scaled else value
+
+
+@step
+def _copy_vectors(stream: Stream, X: np.ndarray, row: int) -> bool:
+    """Take a row as it is, if it has no gap. A vector read of values written one by one stalls."""
+    width, padded_width = X.shape[1], len(stream.x)
+    # The vectors overhang the row at both ends, which must not be the ends of X.
+    if row == 0 or (len(X) - row) * width < padded_width:
+        return False
+    sizes = broadcast(0.0)
+    for j in range(0, padded_width, STRIDE):
+        place = load(_LANE_NUMBERS, 0) + j
+        values = where_less(place, 1, 1.0, where_less(place, width + 1, load(X, (row, j - 1)), 0.0))
+        store(stream.raw, j, values)
+        store(stream.x, j, values)
+        sizes += abs(values)
+    return total(sizes) <= HUGE
 
 
 @step

@@ -96,6 +96,18 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def repeat(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` in every lane, without Numba's costly allowance for negative indices."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = context.get_value_type(array.dtype).as_pointer()
+        place = builder.bitcast(address(context, builder, signature.args, arguments), number)
+        return _to_lanes(context, builder, builder.load(place), array.dtype, signature.return_type)
+
+    return Lanes(array.dtype)(array, index), build
+
+
+@intrinsic
 def broadcast(_: Any, number: Any) -> Any:
     """A float32 or float64 in every lane."""
 

@@ -1,7 +1,7 @@
 """The interface of every online model."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from adaptree.core.rows import (
     read_weights,
 )
 from adaptree.core.saving import Reviver, Saveable, Snapshot, describe_options
+from adaptree.core.shortcut import Shortcut
 
 
 class Model(Saveable, Insight):
@@ -34,11 +35,13 @@ class Model(Saveable, Insight):
     """
 
     max_inputs: ClassVar[int] = 10_000
+    _shortcut: Shortcut | None = None
 
     def __init__(self, *, scale: bool, **options: Any) -> None:
         super().__init__()
         self._options = {**options, "scale": bool(check_choice("scale", scale, (True, False)))}
         self._current: Learner | None = None
+        vars(self).update(self._options)  # Each option is also a read-only attribute.
 
     @abstractmethod
     def _new_state(self, columns: Columns) -> Any:
@@ -61,11 +64,9 @@ class Model(Saveable, Insight):
         """The constructor's arguments."""
         return dict(self._options)
 
-    def __getattr__(self, name: str) -> Any:
-        """Each option is a read-only attribute."""
-        if name in vars(self).get("_options", ()):
-            return self._options[name]
-        return object.__getattribute__(self, name)
+    if TYPE_CHECKING:
+
+        def __getattr__(self, option: str) -> Any: ...
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_options", ()):
@@ -78,10 +79,18 @@ class Model(Saveable, Insight):
 
     def predict_one(self, x: Any) -> float:
         """Predict the target of one row. This changes nothing."""
-        return self._advance_one(x, NOTHING, NOTHING)
+        with self._lock:
+            quick = self._shortcut
+            prediction = quick.predict(x) if quick and quick.learner is self._current else None
+        return self._advance_one(x, NOTHING, NOTHING) if prediction is None else prediction
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from one row with target `y` and weight `w`. A weight of 0 changes nothing."""
+        if type(w) in (float, int) and w == 1:
+            with self._lock:
+                quick = self._shortcut
+                if quick and quick.learner is self._current and quick.learn(x, y):
+                    return
         self._advance_one(x, *read_outcome(y, w))
 
     def predict(self, X: Any) -> np.ndarray:
@@ -121,12 +130,10 @@ class Model(Saveable, Insight):
     def _advance_one(self, x: Any, y: np.ndarray, w: np.ndarray) -> float:
         try:
             with self._lock:
-                learner = self._current
-                if learner is None or (X := learner.columns.pack(x)) is None:
-                    return self._advance(read_row(x), y, w)[0].item()
-                prediction = np.empty(1)
-                learner.run(X, y, w, prediction, NOTHING, 0.0)
-                return prediction.item()
+                prediction = self._advance(read_row(x), y, w)[0].item()
+                if self._shortcut is None or self._shortcut.learner is not self._current:
+                    self._shortcut = Shortcut(self._learner)
+                return prediction
         except RowError as error:
             raise error.at(None) from None
 

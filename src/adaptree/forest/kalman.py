@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptree.core.compiling import rare_step, step
-from adaptree.core.lanes import aligned_zeros, broadcast, load, store
+from adaptree.core.lanes import aligned_zeros, broadcast, load, repeat, store
 from adaptree.core.vectors import STRIDE, inner, padded
 
 GROUP = 32  # Covariances are kept within groups of inputs, so the cost is linear in the width.
@@ -57,8 +57,8 @@ def correct(
         start, column = j & -GROUP, j & (GROUP - 1)
         even = odd = broadcast(0.0)
         for i in range(start, min(start + GROUP, len(x)), 2):
-            even += load(covariance, (i, column)) * x[i]
-            odd += load(covariance, (i + 1, column)) * x[i + 1]
+            even += load(covariance, (i, column)) * repeat(x, i)
+            odd += load(covariance, (i + 1, column)) * repeat(x, i + 1)
         store(gain, j, even + odd)
     root = 1 / math.sqrt(max(noise, caution * square) / weight + abs(inner(gain, x)))
     for j in range(0, len(x), STRIDE):
@@ -69,7 +69,7 @@ def correct(
     for j in range(0, len(x), STRIDE):
         start, column, scaled = j & -GROUP, j & (GROUP - 1), load(gain, j)
         for i in range(start, min(start + GROUP, len(x))):
-            store(covariance, (i, column), load(covariance, (i, column)) - scaled * gain[i])
+            store(covariance, (i, column), load(covariance, (i, column)) - scaled * repeat(gain, i))
     for i in range(len(x)):
         if covariance[i, i & (GROUP - 1)] < model.prior:  # Else an idle input's grows for ever.
             covariance[i, i & (GROUP - 1)] += drift

@@ -50,7 +50,10 @@ class Memory(NamedTuple):
 
 
 def new_memory(slots: int) -> Memory:
-    errors, targets, weights, closeness = aligned_zeros((4, ROWS), np.float32)
+    # A gap, since arrays that are exactly 4 KiB apart compete for the same places in the cache.
+    errors, targets, weights, closeness = (
+        row[:ROWS] for row in aligned_zeros((4, ROWS + 144), np.float32)
+    )
     return Memory(
         keys=aligned_zeros((ROWS // PAGE, slots, PAGE), np.float32),
         errors=errors,
@@ -71,12 +74,6 @@ def _add_gap(memory: Memory, page: int, slot: int, part: int, distance: Vector) 
     return distance + gap * gap
 
 
-@step
-def _note_closeness(memory: Memory, row: int, distance: Vector, sharpness: float) -> None:
-    closeness = 1.0 / minimum(1.0 + sharpness * distance, FARTHEST)
-    store(memory.closeness, row, closeness * closeness)
-
-
 @rare_step
 def recall(memory: Memory, slots: int, rows: int, guess: float, hints: np.ndarray) -> None:
     """Write four estimates of the error of `guess`, for the row in `query`."""
@@ -86,10 +83,14 @@ def recall(memory: Memory, slots: int, rows: int, guess: float, hints: np.ndarra
         for slot in range(1, slots):
             a, b = _add_gap(memory, page, slot, 0, a), _add_gap(memory, page, slot, 1, b)
             c, d = _add_gap(memory, page, slot, 2, c), _add_gap(memory, page, slot, 3, d)
-        _note_closeness(memory, page * PAGE, a, sharpness)
-        _note_closeness(memory, page * PAGE + LANES, b, sharpness)
-        _note_closeness(memory, page * PAGE + 2 * LANES, c, sharpness)
-        _note_closeness(memory, page * PAGE + 3 * LANES, d, sharpness)
+        store(memory.closeness, page * PAGE, a)
+        store(memory.closeness, page * PAGE + LANES, b)
+        store(memory.closeness, page * PAGE + 2 * LANES, c)
+        store(memory.closeness, page * PAGE + 3 * LANES, d)
+    # Three short loops: in one, the processor would wait for each division.
+    for row in range(0, ROWS, LANES):
+        closeness = 1.0 / minimum(1.0 + sharpness * load(memory.closeness, row), FARTHEST)
+        store(memory.closeness, row, closeness * closeness)
 
     wide = wide_errors = wide_targets = narrow = narrow_errors = zero
     for row in range(0, ROWS, LANES):

@@ -6,12 +6,21 @@ variance for each number and no covariances.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.core.lanes import Vector, aligned_zeros, load, maximum, minimum, store
+from adaptree.core.lanes import (
+    Vector,
+    aligned_zeros,
+    broadcast,
+    load,
+    maximum,
+    minimum,
+    repeat,
+    store,
+)
 from adaptree.forest.temperaments import LANES, bundles, trait
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
@@ -31,10 +40,10 @@ class Warps(NamedTuple):
     volumes: np.ndarray
     volume_variances: np.ndarray  # Of the logarithm.
 
-    bend_priors: np.ndarray  # By bundle and corner.
+    bend_priors: np.ndarray  # By bundle and grid.
     volume_priors: np.ndarray  # By bundle.
-    knots: np.ndarray  # Scratch, by slot and corner.
-    nearness: np.ndarray  # Scratch: each of those knots' share of the value.
+    knots: np.ndarray  # Scratch, by slot and grid: the knot below the value.
+    nearness: np.ndarray  # Scratch, by slot and corner.
 
     LEARNED = ("bends", "bend_variances", "volumes", "volume_variances")  # type: ignore[misc]
 
@@ -50,9 +59,9 @@ def new_warps(slots: int, trees: int) -> Warps:
     volumes[:], volume_variances[:] = 1, volume_priors[:, None]
     return Warps(
         *(bends, variances, volumes, volume_variances),
-        bend_priors=np.stack([coarse, coarse, fine, fine], axis=1),
+        bend_priors=np.stack([coarse, fine], axis=1),
         volume_priors=volume_priors,
-        knots=np.zeros((slots, CORNERS), np.int64),
+        knots=np.zeros((slots, 2), np.int64),
         nearness=np.zeros((slots, CORNERS), np.float32),
     )
 
@@ -61,32 +70,38 @@ def new_warps(slots: int, trees: int) -> Warps:
 def locate(warps: Warps, slot: int, value: float) -> None:
     """Find the knots around an input's value."""
     along = min(0.5 + 0.5 * value / math.sqrt(GRID_WIDTH**2 + value * value), 1 - 1e-9)
-    for corner, first, intervals in (0, 0, COARSE), (2, COARSE + 1, FINE):
+    at = np.uintp(slot)  # Unsigned indices need no allowance for negative ones.
+    for grid, first, intervals in (0, 0, COARSE), (1, COARSE + 1, FINE):
         below = int(along * intervals)
-        past = along * intervals - below
-        warps.knots[slot, corner], warps.nearness[slot, corner] = first + below, 1 - past
-        warps.knots[slot, corner + 1], warps.nearness[slot, corner + 1] = first + below + 1, past
+        warps.knots[at, grid] = first + below
+        warps.nearness[at, 2 * grid] = 1 - (along * intervals - below)
+        warps.nearness[at, 2 * grid + 1] = along * intervals - below
+
+
+@step
+def _corner(warps: Warps, bundle: int, slot: int, corner: int) -> tuple[Any, Vector]:
+    """Where one of the knots around the value is, and its share of the value."""
+    knot = warps.knots[np.uintp(slot), corner >> 1] + (corner & 1)
+    return (bundle, slot, knot), repeat(warps.nearness, (slot, corner))
 
 
 @step
 def warp(warps: Warps, bundle: int, slot: int, value: float) -> Vector:
-    bent = value + load(warps.bends, (bundle, slot, warps.knots[slot, 0])) * warps.nearness[slot, 0]
-    for corner in range(1, CORNERS):
-        bend = load(warps.bends, (bundle, slot, warps.knots[slot, corner]))
-        bent += bend * warps.nearness[slot, corner]
+    bent = broadcast(np.float32(value))
+    for corner in range(CORNERS):
+        at, nearness = _corner(warps, bundle, slot, corner)
+        bent += load(warps.bends, at) * nearness
     return load(warps.volumes, (bundle, slot)) * bent
 
 
 @step
 def warp_variance(warps: Warps, bundle: int, slot: int, z: Vector) -> Vector:
     """How uncertain z is."""
-    variance = z * z * load(warps.volume_variances, (bundle, slot))
-    volume = load(warps.volumes, (bundle, slot))
+    bend, volume = broadcast(np.float32(0)), load(warps.volumes, (bundle, slot))
     for corner in range(CORNERS):
-        slope = volume * warps.nearness[slot, corner]
-        at = bundle, slot, warps.knots[slot, corner]
-        variance += slope * slope * load(warps.bend_variances, at)
-    return variance
+        at, nearness = _corner(warps, bundle, slot, corner)
+        bend += nearness * nearness * load(warps.bend_variances, at)
+    return volume * volume * bend + z * z * load(warps.volume_variances, (bundle, slot))
 
 
 @step
@@ -95,19 +110,17 @@ def correct_warp(
 ) -> None:
     """With h the tree's slope in z and S the error's variance: pull = h e / S, shrink = h^2 / S."""
     volume = load(warps.volumes, (bundle, slot))
+    bend_pull, bend_shrink, drift = volume * pull, volume * volume * shrink, noise * BEND_DRIFT
     for corner in range(CORNERS):
-        at, nearness = (bundle, slot, warps.knots[slot, corner]), warps.nearness[slot, corner]
-        variance, prior = load(warps.bend_variances, at), load(warps.bend_priors, (bundle, corner))
-        gain = variance * (volume * nearness)
-        store(warps.bends, at, load(warps.bends, at) + gain * pull)
-        variance += prior * (noise * BEND_DRIFT * nearness) - gain * gain * shrink
+        at, nearness = _corner(warps, bundle, slot, corner)
+        variance = load(warps.bend_variances, at)
+        prior, gain = load(warps.bend_priors, (bundle, corner >> 1)), variance * nearness
+        store(warps.bends, at, load(warps.bends, at) + gain * bend_pull)
+        variance = variance + prior * drift * nearness - gain * gain * bend_shrink
         store(warps.bend_variances, at, minimum(abs(variance), prior))
 
-    variance, prior = (
-        load(warps.volume_variances, (bundle, slot)),
-        load(warps.volume_priors, bundle),
-    )
-    gain = variance * z
+    variance = load(warps.volume_variances, (bundle, slot))
+    prior, gain = load(warps.volume_priors, bundle), variance * z
     volume += volume * minimum(maximum(gain * pull, -LARGEST_VOLUME_STEP), LARGEST_VOLUME_STEP)
     store(warps.volumes, (bundle, slot), minimum(maximum(volume, QUIETEST), LOUDEST))
     variance += prior * VOLUME_DRIFT - gain * gain * shrink

@@ -1,0 +1,57 @@
+"""The quick way for one row of finite numbers in just the columns that a model knows.
+
+It only ever succeeds or declines. Whatever it declines takes the full way, which handles every
+kind of input and says what is wrong.
+"""
+
+import math
+import struct
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from adaptree.core.driver import NO_FEEDBACK
+from adaptree.core.encoding import NUMBER
+from adaptree.core.learner import Learner
+from adaptree.core.rows import NOTHING
+
+
+class Shortcut:
+    """The kernel, bound to one learner and to a buffer for a row, its target and its prediction."""
+
+    def __init__(self, learner: Learner) -> None:
+        names, width = learner.columns.names, learner.columns.width
+        self.learner, self._count = learner, len(names)
+        self._types: tuple[type, ...] = ()
+        if set(learner.columns.kinds) != {NUMBER}:
+            return
+        self._types = (dict, list, tuple, np.ndarray) if width == len(names) else (dict,)
+        self._pick = itemgetter(*names) if len(names) > 1 else lambda x: (x[names[0]],)
+        buffer = np.zeros(len(names) + 2)
+        X, y, self._prediction = buffer[None, :-2], buffer[-2:-1], buffer[-1:]
+        self._write = partial(struct.Struct(f"{len(names) + 1}d").pack_into, buffer.data, 0)
+        before = learner.stream, learner.state, X
+        after = NOTHING, self._prediction, NOTHING, 0.0, NO_FEEDBACK
+        entry = learner.kernel.entry(*before, y, *after)
+        self._predict = partial(entry, *before, NOTHING, *after)
+        self._learn = partial(entry, *before, y, *after)
+
+    def predict(self, x: Any) -> float | None:
+        return self._prediction.item() if self._take(x, 0.0) and self._predict() < 0 else None
+
+    def learn(self, x: Any, y: Any) -> bool:
+        return self._take(x, y) and self._learn() < 0
+
+    def _take(self, x: Any, y: Any) -> bool:
+        try:
+            if type(x) not in self._types or len(x) != self._count:
+                return False
+            if type(x) is np.ndarray:
+                x = x.tolist() if x.dtype.kind == "f" else None
+            cells = self._pick(x)
+            self._write(*cells, y)
+            return math.isfinite(sum(cells, y))
+        except (LookupError, TypeError, OverflowError, struct.error):
+            return False
