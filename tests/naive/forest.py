@@ -125,7 +125,9 @@ class NaiveForest:
 
     def hints(self, x, guess):
         errors, targets, weights = self.past[:, -3:].T
-        distances = (self.past[:, :-3] - x) ** 2 @ self.metric
+        gaps = np.trunc(2000 * self.past[:, :-3]) - np.trunc(2000 * x)  # The keys have 16 bits.
+        gaps = gaps * np.trunc(32767 * np.sqrt(self.metric)) // 2**16
+        distances = (gaps**2).sum(axis=1) / (2000 * 32767 / 2**16) ** 2
         closeness = 1 / (1 + self.sharpness * distances).clip(max=1000)
         ages = np.arange(1, len(errors) + 1)
         wide, narrow = weights * closeness**4, weights * closeness**8
@@ -161,6 +163,7 @@ class NaiveForest:
         self.rows += 1
         if self.rows % 64 == 0:
             self.metric = (self.relevance + 1e-9) / (self.relevance + 1e-9).sum()
+            self.metric *= self.metric > min(0.001, 1 / len(extended))
             for tree in self.trees:
                 tree.bound_covariances()
         return prediction

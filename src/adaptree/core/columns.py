@@ -75,7 +75,7 @@ class Columns:
         new = [source for source, name in enumerate(rows.names) if name not in self._places]
         if not new or not len(y):
             return []
-        learned = ~np.isnan(y) & (w > 0 if len(w) else True)
+        learned = ~np.isnan(y) & (w > 0) if len(w) else ~np.isnan(y)
         joining: dict[int, list[int]] = {}
         for source in sorted(new, key=lambda source: _sort_key(rows.names[source])):
             if learned[0] and not np.isnan(rows.values[0, source]):

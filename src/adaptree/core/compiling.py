@@ -5,6 +5,7 @@ Neither may allocate: without Numba's reference counting, passing many arrays co
 """
 
 import hashlib
+import inspect
 import logging
 import threading
 from collections.abc import Callable
@@ -119,14 +120,13 @@ def _fingerprint(kernel: Callable[..., Any]) -> str:
     reached: set[Any] = set()
     pending: list[Any] = [kernel]
     while pending:
-        function = pending.pop()
+        function = inspect.unwrap(pending.pop())  # An intrinsic wraps its function.
         if isinstance(function, FunctionType) and function not in reached:
             reached.add(function)
             if function.__module__.startswith(_PACKAGE):
                 pending += [function.__globals__.get(name) for name in function.__code__.co_names]
                 pending += [cell.cell_contents for cell in function.__closure__ or ()]
-    files = {Path(function.__code__.co_filename) for function in reached}
-    files |= {Path(__file__), Path(__file__).with_name("lanes.py")}
+    files = {Path(__file__), *(Path(function.__code__.co_filename) for function in reached)}
     digest = hashlib.sha256(" ".join(sorted(function.__name__ for function in reached)).encode())
     for file in sorted(filter(Path.is_file, files)):
         digest.update(file.read_bytes())

@@ -53,9 +53,9 @@ def record(errors: Errors, error: float) -> None:
     errors.count += 1
     if errors.count > 1:
         size = min(size, LARGEST_RATIO * errors.size)
-    rate = 1 / errors.count
+    rate = 1 / errors.count if errors.count < 1 / SQUARE_RATE else SQUARE_RATE
     errors.size = max(errors.size + max(rate, SIZE_RATE) * (size - errors.size), FLOOR)
-    errors.square += max(rate, SQUARE_RATE) * (size * size - errors.square)
+    errors.square += rate * (size * size - errors.square)
 
 
 @step

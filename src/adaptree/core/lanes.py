@@ -44,8 +44,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(number, lanes.count))
 
 
-def _indices(values: list[int]) -> ir.Constant:
-    return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
+def shuffle(builder: Any, vector: Any, places: list[int]) -> Any:
+    """For intrinsics: the vector of those lanes."""
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    return builder.shuffle_vector(vector, vector, mask)
 
 
 def _to_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
@@ -54,7 +56,7 @@ def _to_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) 
     number = context.cast(builder, value, given, lanes.dtype)
     empty = ir.Constant(context.get_value_type(lanes), None)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _indices([0] * lanes.count))
+    return shuffle(builder, first, [0] * lanes.count)
 
 
 def address(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
@@ -124,8 +126,8 @@ def total(_: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, count = arguments[0], lanes.count
         while count := count // 2:
-            low = builder.shuffle_vector(vector, vector, _indices([*range(count)]))
-            high = builder.shuffle_vector(vector, vector, _indices([*range(count, 2 * count)]))
+            low = shuffle(builder, vector, [*range(count)])
+            high = shuffle(builder, vector, [*range(count, 2 * count)])
             vector = builder.fadd(low, high)
         return builder.extract_element(vector, ir.IntType(32)(0))
 

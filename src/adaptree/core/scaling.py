@@ -84,7 +84,7 @@ def observe(scale: Scale, value: float, is_target: bool, narrow: float) -> None:
         if changed or (is_target and not scale.was_far):
             scale.peak = max(scale.peak, abs(deviation))
         scale.changes += 1
-        rate = 1 / min(scale.changes, MEMORY)
+        rate = 1 / scale.changes if scale.changes < MEMORY else 1 / MEMORY
         scale.mean += rate * deviation
         scale.variance = (1 - rate) * (scale.variance + rate * deviation * deviation)
         _drag_frame(scale)
@@ -107,6 +107,11 @@ def _watch(scale: Scale, value: float, narrow: float) -> bool:
 @step
 def _drag_frame(scale: Scale) -> None:
     slack = min(scale.rows * (1 / SETTLING), 1.0)
+    # The usual case is settled without a square root.
+    square, widening = scale.spread * scale.spread, (1 + slack) * (1 + slack)
+    centred = (scale.centre - scale.mean) ** 2 < slack * slack * scale.variance
+    if centred and scale.variance < square * widening and square < scale.variance * widening:
+        return
     deviation = math.sqrt(scale.variance)
     if abs(scale.centre - scale.mean) > slack * deviation:
         scale.centre = scale.mean + clamp(scale.centre - scale.mean, slack * deviation)

@@ -10,7 +10,7 @@ from adaptree.core.driver import drive
 from adaptree.core.lanes import aligned_zeros, broadcast, load, maximum, minimum, store, total
 from adaptree.core.vectors import clamp, inner
 from adaptree.forest.kalman import LARGEST_SURPRISE, Kalman, correct, new_kalman, noise_rate
-from adaptree.forest.memory import HINTS, Memory, memorise, new_memory, recall, restretch
+from adaptree.forest.memory import HINTS, Memory, ask, memorise, new_memory, recall, restretch
 from adaptree.forest.temperaments import LANES, bundles
 from adaptree.forest.trees import (
     Trees,
@@ -95,7 +95,7 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
         slot = state.slots[j]
         if slot:
             locate(state.warps, slot, x[j])
-            state.memory.query[slot] = x[j] * state.memory.stretches[slot]
+            ask(state.memory, slot, x[j])
             for bundle in range(len(state.outputs)):
                 store(state.trees.z, (bundle, slot), warp(state.warps, bundle, slot, x[j]))
     mean = 0.0

@@ -11,6 +11,9 @@ import numpy as np
 
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.lanes import Vector, aligned_zeros, broadcast, load, minimum, store, total
+from adaptree.core.scaling import CLIP
+from adaptree.core.vectors import clamp
+from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, STRETCH_UNIT, squared_gaps
 from adaptree.forest.temperaments import LANES
 
 ROWS = 1024
@@ -20,6 +23,7 @@ SHARPNESS_STEP = 1.02
 BLUNTEST, SHARPEST = 0.01, 1e4
 FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on many processors.
 LEAST_RELEVANCE = 1e-9
+NEGLIGIBLE = 0.001  # An input with less of the relevance, and less than the mean, is not measured.
 LATEST = 16  # Rows in the hint that also counts age.
 HALF_AGE = 4.0
 # Imagined rows with no error, which draw each hint to 0 where little is near.
@@ -30,16 +34,19 @@ _FRESHNESS = (1 / (1 + (np.arange(1, LATEST + 1) / HALF_AGE) ** 2)).astype(np.fl
 
 
 class Memory(NamedTuple):
-    keys: np.ndarray  # By page, slot and row in the page: the input times its stretch.
+    """The constant has no place here, so slot s is input s - 1."""
+
+    keys: np.ndarray  # By page, pair of inputs, and then row in the page and input in the pair.
     errors: np.ndarray  # By row.
     targets: np.ndarray
     weights: np.ndarray  # 0 where no row is yet.
     relevance: np.ndarray  # By slot.
-    stretches: np.ndarray  # By slot: the root of its share of the relevance, when last looked at.
+    stretches: np.ndarray  # By input: the root of its share of the relevance, when last looked at.
     sharpness: np.ndarray  # One number.
 
     # Scratch.
-    query: np.ndarray  # By slot: the key of the row at hand.
+    query: np.ndarray  # By input: the key of the row at hand.
+    heeded: np.ndarray  # The pairs that count in the distance.
     closeness: np.ndarray  # By row: its square.
     crowd: np.ndarray  # One number: the summed closeness^4.
 
@@ -50,39 +57,49 @@ class Memory(NamedTuple):
 
 
 def new_memory(slots: int) -> Memory:
-    # A gap, since arrays that are exactly 4 KiB apart compete for the same places in the cache.
-    errors, targets, weights, closeness = (
-        row[:ROWS] for row in aligned_zeros((4, ROWS + 144), np.float32)
-    )
+    pairs = slots // 2
+    errors, targets, weights, closeness = aligned_zeros((4, ROWS), np.float32)
     return Memory(
-        keys=aligned_zeros((ROWS // PAGE, slots, PAGE), np.float32),
+        keys=aligned_zeros((ROWS // PAGE, pairs, 2 * PAGE), np.int16),
         errors=errors,
         targets=targets,
         weights=weights,
         relevance=np.zeros(slots),
-        stretches=np.ones(slots, np.float32),
+        stretches=np.zeros(2 * pairs, np.int16),
         sharpness=np.ones(1, np.float32),
-        query=np.zeros(slots, np.float32),
+        query=np.zeros(2 * pairs, np.int16),
+        heeded=np.zeros(pairs, np.uint32),
         closeness=closeness,
         crowd=np.zeros(1, np.float32),
     )
 
 
 @step
-def _add_gap(memory: Memory, page: int, slot: int, part: int, distance: Vector) -> Vector:
-    gap = load(memory.keys, (page, slot, part * LANES)) - memory.query[slot]
-    return distance + gap * gap
+def ask(memory: Memory, slot: int, value: float) -> None:
+    """Set one input of the row to recall."""
+    memory.query[slot - 1] = KEY_UNIT * clamp(value, CLIP)
+
+
+@step
+def _gaps(memory: Memory, page: int, pair: int, part: int) -> Vector:
+    at = page, pair, 2 * LANES * part
+    return squared_gaps(memory.keys, at, memory.query, memory.stretches, pair)
 
 
 @rare_step
 def recall(memory: Memory, slots: int, rows: int, guess: float, hints: np.ndarray) -> None:
-    """Write four estimates of the error of `guess`, for the row in `query`."""
-    zero, sharpness = broadcast(np.float32(0)), memory.sharpness[0]
+    """Write four estimates of the error of `guess`, for the row that was asked for."""
+    zero, sharpness = broadcast(np.float32(0)), memory.sharpness[0] / DISTANCE_UNIT
+    heeded = 0
+    for pair in range(slots // 2):
+        memory.heeded[heeded] = pair
+        heeded += memory.stretches[2 * pair] | memory.stretches[2 * pair + 1] != 0
     for page in range(ROWS // PAGE):
         a = b = c = d = zero
-        for slot in range(1, slots):
-            a, b = _add_gap(memory, page, slot, 0, a), _add_gap(memory, page, slot, 1, b)
-            c, d = _add_gap(memory, page, slot, 2, c), _add_gap(memory, page, slot, 3, d)
+        for place in range(heeded):
+            pair = memory.heeded[place]
+            a, b = a + _gaps(memory, page, pair, 0), b + _gaps(memory, page, pair, 1)
+            c, d = c + _gaps(memory, page, pair, 2), d + _gaps(memory, page, pair, 3)
         store(memory.closeness, page * PAGE, a)
         store(memory.closeness, page * PAGE + LANES, b)
         store(memory.closeness, page * PAGE + 2 * LANES, c)
@@ -122,8 +139,8 @@ def memorise(
 ) -> None:
     """Put the row that was just recalled in the place of the oldest."""
     row = rows & (ROWS - 1)
-    for slot in range(1, slots):
-        memory.keys[row // PAGE, slot, row % PAGE] = memory.query[slot]
+    for j in range(slots - 1):
+        memory.keys[row // PAGE, j // 2, row % PAGE * 2 + j % 2] = memory.query[j]
     memory.errors[row], memory.targets[row], memory.weights[row] = error, guess + error, weight
     factor = SHARPNESS_STEP if memory.crowd[0] > NEIGHBOURS else 1 / SHARPNESS_STEP
     memory.sharpness[0] = min(max(memory.sharpness[0] * factor, BLUNTEST), SHARPEST)
@@ -131,13 +148,11 @@ def memorise(
 
 @rare_step
 def restretch(memory: Memory, slots: int) -> None:
-    """Bring the stretches, and so the keys, up to date with the relevance."""
+    """Bring the stretches up to date with the relevance."""
     summed = 0.0
     for slot in range(1, slots):
         summed += memory.relevance[slot] + LEAST_RELEVANCE
     for slot in range(1, slots):
-        stretch = math.sqrt((memory.relevance[slot] + LEAST_RELEVANCE) / summed)
-        factor, memory.stretches[slot] = stretch / memory.stretches[slot], stretch
-        for page in range(ROWS // PAGE):
-            for row in range(0, PAGE, LANES):
-                store(memory.keys, (page, slot, row), load(memory.keys, (page, slot, row)) * factor)
+        share = (memory.relevance[slot] + LEAST_RELEVANCE) / summed
+        matters = share > min(NEGLIGIBLE, 1 / slots)
+        memory.stretches[slot - 1] = STRETCH_UNIT * math.sqrt(share) if matters else 0.0

@@ -116,27 +116,30 @@ class DAT(TreeModel):
 
 @step
 def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
-    tree.reach[0], tree.outside[0] = 1.0, 0.0
+    # The products first: none waits for another, so the processor overlaps them.
     for node in range(len(tree.planes)):
         side = dot(tree.planes, node, x)
-        if len(tree.anchors):
-            side += dot(tree.anchors, node, raw)
-        gate = tree.gates[node] = separate(tree.separator, tree, node, side)
-        left, right = 2 * node + 1, 2 * node + 2
-        tree.reach[left] = tree.reach[node] * gate
-        tree.reach[right] = tree.reach[node] * (1 - gate)
-        tree.outside[left] = tree.outside[node] + tree.mean_weights[right]
-        tree.outside[right] = tree.outside[node] + tree.mean_weights[left]
-
+        tree.gates[node] = side + dot(tree.anchors, node, raw) if len(tree.anchors) else side
     evaluate(tree.basis, x)
+    for node in range(len(tree.models)):
+        tree.estimates[node] = dot(tree.models, node, terms_of(tree.basis, x))
+
+    tree.reach[0], tree.outside[0] = 1.0, 0.0
+    for node in range(len(tree.planes)):
+        gate = tree.gates[node] = separate(tree.separator, tree, node, tree.gates[node])
+        left, right = 2 * node + 1, 2 * node + 2
+        reach, outside = tree.reach[node], tree.outside[node]
+        tree.reach[left], tree.reach[right] = reach * gate, reach * (1 - gate)
+        tree.outside[left] = outside + tree.mean_weights[right]
+        tree.outside[right] = outside + tree.mean_weights[left]
+
     level = len(tree.counts) - 1
     for node in range(len(tree.models) - 1, -1, -1):
         level -= node < (1 << level) - 1
-        tree.estimates[node] = tree.reach[node] * dot(tree.models, node, terms_of(tree.basis, x))
-        tree.shares[node] = share(tree.forecaster, tree, node, level, tree.outside[node])
-        tree.sums[node] = tree.shares[node] * tree.estimates[node]
-        if node < len(tree.planes):
-            tree.sums[node] += tree.sums[2 * node + 1] + tree.sums[2 * node + 2]
+        estimate = tree.estimates[node] = tree.reach[node] * tree.estimates[node]
+        factor = share(tree.forecaster, tree, node, np.uintp(level), tree.outside[node])
+        below = tree.sums[2 * node + 1] + tree.sums[2 * node + 2] if node < len(tree.planes) else 0
+        tree.shares[node], tree.sums[node] = factor, factor * estimate + below
     return forecast(tree.forecaster, tree, tree.sums[0])
 
 

@@ -87,15 +87,18 @@ class DFT(TreeModel):
 @step
 def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
     evaluate(tree.basis, x)
-    node, outside, mixed = 0, 0.0, 0.0
+    # The path first: it is one long chain, which the processor can overlap with the row before.
+    node = tree.path[0] = 0
+    for level in range(1, len(tree.path)):
+        node = tree.path[level] = hard_child(tree, node, x, raw)
+    outside = mixed = 0.0
     for level in range(len(tree.path)):
-        tree.path[level] = node
-        tree.estimates[level] = dot(tree.models, node, terms_of(tree.basis, x))
-        tree.shares[level] = share(tree.forecaster, tree, node, level, outside)
-        mixed += tree.shares[level] * tree.estimates[level]
-        if level < len(tree.path) - 1:
-            node = hard_child(tree, node, x, raw)
-            outside += tree.mean_weights[sibling(node)]
+        at = np.uintp(tree.path[level])  # Unsigned indices need no allowance for negative ones.
+        if level:
+            outside += tree.mean_weights[np.uintp(sibling(tree.path[level]))]
+        estimate = tree.estimates[level] = dot(tree.models, at, terms_of(tree.basis, x))
+        factor = tree.shares[level] = share(tree.forecaster, tree, at, level, outside)
+        mixed += factor * estimate
     return forecast(tree.forecaster, tree, mixed)
 
 
