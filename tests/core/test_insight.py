@@ -12,8 +12,8 @@ def test_the_local_model_agrees_with_finite_differences(make):
     model, x = make(), np.array([0.4, -0.7, 1.1]) * UNITS + 5
     model.learn(X * UNITS + 5, 30 * y)
     local = model.local_model(x)
-    steps = np.diag(0.002 * UNITS)
-    expected = (model.predict(x + steps) - model.predict(x - steps)) / 0.004
+    steps = np.diag(0.015 * UNITS)  # Well above the resolution of the Forest's memory.
+    expected = (model.predict(x + steps) - model.predict(x - steps)) / 0.03
     slopes = np.array(list(local.slopes.values()))
     assert slopes * UNITS == pytest.approx(expected, abs=0.3)  # The true slopes are 30, 0 and 30.
     assert local.intercept + slopes @ x == pytest.approx(model.predict_one(x))

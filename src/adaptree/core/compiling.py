@@ -28,6 +28,9 @@ _OPTIONS: dict[str, Any] = {
 }
 _PACKAGE = __name__.partition(".")[0]
 _COMPILING = threading.Lock()
+# Numba's objects are kept here, out of reach of tools that walk a model to measure its memory.
+_ENTRIES: dict["Kernel", Callable[..., Any]] = {}
+_DISPATCHERS: list[Any] = []
 
 
 def step(function: Function) -> Function:
@@ -49,30 +52,30 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], name: str = "", cache: bool = True) -> None:
         self._function, self._name, self._cache = function, name or function.__name__, cache
-        self._entry: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        return (self._entry or self.entry(*arguments))(*arguments)
+        return (_ENTRIES.get(self) or self.entry(*arguments))(*arguments)
 
     def entry(self, *arguments: Any) -> Callable[..., Any]:
         """The compiled function, for arguments like these."""
-        if self._entry is None:
-            with _COMPILING:
-                self._entry = self._entry or self._compile(arguments)
-        return self._entry
+        with _COMPILING:
+            if self not in _ENTRIES:
+                _ENTRIES[self] = self._compile(arguments)
+        return _ENTRIES[self]
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         # Numba names the cache file after the function, and misses edits to steps in other files.
         self._function.__qualname__ = f"{self._name}_{_fingerprint(self._function)}"
         try:
-            self.dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
+            dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
         except RuntimeError:  # No folder can be written to, not even the user's cache.
-            self.dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-        _skip_imports_on_loading(self.dispatcher)
+            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+        _DISPATCHERS.append(dispatcher)
+        _skip_imports_on_loading(dispatcher)
         # Read-only arrays are only read, and must not cost a second compilation.
         kinds = [numba.typeof(a.copy() if isinstance(a, np.ndarray) else a) for a in arguments]
         with event.install_listener("numba:compile", _Supervisor(self._name)):
-            return self.dispatcher.compile(tuple(kinds))
+            return dispatcher.compile(tuple(kinds))
 
 
 def _skip_imports_on_loading(dispatcher: Any) -> None:

@@ -59,7 +59,9 @@ class Stream(NamedTuple):
     scaled: bool
     given_rate: bool
 
-    LEARNED = ("scales", "errors", "tally", "categories", "arrivals", "sample")  # type: ignore[misc]
+    @property
+    def LEARNED(self) -> tuple[str, ...]:
+        return ("scales", "errors", "tally", "categories", "arrivals", "sample")
 
 
 class Feedback(NamedTuple):

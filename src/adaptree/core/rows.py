@@ -149,7 +149,7 @@ def _from_records(records: list[Any]) -> Rows:
 def _from_frame(X: Any) -> Rows | None:
     import narwhals  # Here, since it is slow to import and many users have no frames.
 
-    if hasattr(X, "columns") and hasattr(X, "iloc"):
+    if hasattr(X, "iloc") and hasattr(X, "columns"):
         _names(X.columns)  # Narwhals refuses repeated names too, but less plainly.
     if type(X).__name__ == "RecordBatch":
         X = sys.modules["pyarrow"].table(X)

@@ -34,9 +34,9 @@ class Shortcut:
         self._write = partial(struct.Struct(f"{len(names) + 1}d").pack_into, buffer.data, 0)
         before = learner.stream, learner.state, X
         after = NOTHING, self._prediction, NOTHING, 0.0, NO_FEEDBACK
-        entry = learner.kernel.entry(*before, y, *after)
-        self._predict = partial(entry, *before, NOTHING, *after)
-        self._learn = partial(entry, *before, y, *after)
+        to_predict, to_learn = (*before, NOTHING, *after), (*before, y, *after)
+        entry = learner.kernel.entry(*to_learn)
+        self._predict, self._learn = lambda: entry(*to_predict), lambda: entry(*to_learn)
 
     def predict(self, x: Any) -> float | None:
         return self._prediction.item() if self._take(x, 0.0) and self._predict() < 0 else None

@@ -1,5 +1,7 @@
 """Linear algebra for kernels, on float64 rows that are padded with zeros to whole vectors."""
 
+from typing import Any
+
 import numpy as np
 
 from adaptree.core.compiling import step
@@ -10,6 +12,12 @@ STRIDE = 4
 
 def padded(length: int) -> int:
     return -(-length // STRIDE) * STRIDE
+
+
+@step
+def unsigned(index: int) -> Any:
+    """An index that spares Numba's costly allowance for negative ones."""
+    return np.uintp(index)
 
 
 @step

@@ -22,7 +22,9 @@ class Kalman(NamedTuple):
     gain: np.ndarray
     prior: float
 
-    LEARNED = ("weights", "covariance", "noise")  # type: ignore[misc]
+    @property
+    def LEARNED(self) -> tuple[str, ...]:
+        return ("weights", "covariance", "noise")
 
 
 def new_kalman(inputs: int, prior: float) -> Kalman:

@@ -59,10 +59,12 @@ class State(NamedTuple):
     opinions: np.ndarray  # The mixer's inputs.
     guesses: np.ndarray  # The linear model's, the trees' mean, and their mixture.
 
-    LEARNED = (  # type: ignore[misc]
-        *("warps", "trees", "memory", "linear", "mixer"),
-        *("noise", "slots", "counts"),
-    )
+    @property
+    def LEARNED(self) -> tuple[str, ...]:
+        return (
+            *("warps", "trees", "memory", "linear", "mixer"),
+            *("noise", "slots", "counts"),
+        )
 
 
 def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:

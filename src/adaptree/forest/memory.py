@@ -50,10 +50,12 @@ class Memory(NamedTuple):
     closeness: np.ndarray  # By row: its square.
     crowd: np.ndarray  # One number: the summed closeness^4.
 
-    LEARNED = (  # type: ignore[misc]
-        *("keys", "errors", "targets", "weights"),
-        *("relevance", "stretches", "sharpness"),
-    )
+    @property
+    def LEARNED(self) -> tuple[str, ...]:
+        return (
+            *("keys", "errors", "targets", "weights"),
+            *("relevance", "stretches", "sharpness"),
+        )
 
 
 def new_memory(slots: int) -> Memory:

@@ -39,7 +39,9 @@ class Trees(NamedTuple):
     nodes: np.ndarray  # By node: its subtree's output on the way up, its reach on the way down.
     gains: np.ndarray  # By block and slot, for one bundle: covariance times z.
 
-    LEARNED = ("weights", "covariances")  # type: ignore[misc]
+    @property
+    def LEARNED(self) -> tuple[str, ...]:
+        return ("weights", "covariances")
 
 
 def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:

@@ -21,6 +21,7 @@ from adaptree.core.lanes import (
     repeat,
     store,
 )
+from adaptree.core.vectors import unsigned
 from adaptree.forest.temperaments import LANES, bundles, trait
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
@@ -45,7 +46,9 @@ class Warps(NamedTuple):
     knots: np.ndarray  # Scratch, by slot and grid: the knot below the value.
     nearness: np.ndarray  # Scratch, by slot and corner.
 
-    LEARNED = ("bends", "bend_variances", "volumes", "volume_variances")  # type: ignore[misc]
+    @property
+    def LEARNED(self) -> tuple[str, ...]:
+        return ("bends", "bend_variances", "volumes", "volume_variances")
 
 
 def new_warps(slots: int, trees: int) -> Warps:
@@ -58,7 +61,10 @@ def new_warps(slots: int, trees: int) -> Warps:
     variances[:, :, COARSE + 1 :] = fine[:, None, None]
     volumes[:], volume_variances[:] = 1, volume_priors[:, None]
     return Warps(
-        *(bends, variances, volumes, volume_variances),
+        bends=bends,
+        bend_variances=variances,
+        volumes=volumes,
+        volume_variances=volume_variances,
         bend_priors=np.stack([coarse, fine], axis=1),
         volume_priors=volume_priors,
         knots=np.zeros((slots, 2), np.int64),
@@ -70,7 +76,7 @@ def new_warps(slots: int, trees: int) -> Warps:
 def locate(warps: Warps, slot: int, value: float) -> None:
     """Find the knots around an input's value."""
     along = min(0.5 + 0.5 * value / math.sqrt(GRID_WIDTH**2 + value * value), 1 - 1e-9)
-    at = np.uintp(slot)  # Unsigned indices need no allowance for negative ones.
+    at = unsigned(slot)
     for grid, first, intervals in (0, 0, COARSE), (1, COARSE + 1, FINE):
         below = int(along * intervals)
         warps.knots[at, grid] = first + below
@@ -81,7 +87,7 @@ def locate(warps: Warps, slot: int, value: float) -> None:
 @step
 def _corner(warps: Warps, bundle: int, slot: int, corner: int) -> tuple[Any, Vector]:
     """Where one of the knots around the value is, and its share of the value."""
-    knot = warps.knots[np.uintp(slot), corner >> 1] + (corner & 1)
+    knot = warps.knots[unsigned(slot), corner >> 1] + (corner & 1)
     return (bundle, slot, knot), repeat(warps.nearness, (slot, corner))
 
 

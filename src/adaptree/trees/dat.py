@@ -9,7 +9,7 @@ import numpy as np
 from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel, step
 from adaptree.core.errors import check_number
-from adaptree.core.vectors import add_scaled, dot, inner
+from adaptree.core.vectors import add_scaled, dot, inner, unsigned
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
 from adaptree.trees.base import TreeModel
@@ -137,7 +137,7 @@ def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
     for node in range(len(tree.models) - 1, -1, -1):
         level -= node < (1 << level) - 1
         estimate = tree.estimates[node] = tree.reach[node] * tree.estimates[node]
-        factor = share(tree.forecaster, tree, node, np.uintp(level), tree.outside[node])
+        factor = share(tree.forecaster, tree, node, unsigned(level), tree.outside[node])
         below = tree.sums[2 * node + 1] + tree.sums[2 * node + 2] if node < len(tree.planes) else 0
         tree.shares[node], tree.sums[node] = factor, factor * estimate + below
     return forecast(tree.forecaster, tree, tree.sums[0])

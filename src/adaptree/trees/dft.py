@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel, step
-from adaptree.core.vectors import dot, inner
+from adaptree.core.vectors import dot, inner, unsigned
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
 from adaptree.trees.base import TreeModel
@@ -93,9 +93,9 @@ def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
         node = tree.path[level] = hard_child(tree, node, x, raw)
     outside = mixed = 0.0
     for level in range(len(tree.path)):
-        at = np.uintp(tree.path[level])  # Unsigned indices need no allowance for negative ones.
+        at = unsigned(tree.path[level])
         if level:
-            outside += tree.mean_weights[np.uintp(sibling(tree.path[level]))]
+            outside += tree.mean_weights[unsigned(sibling(tree.path[level]))]
         estimate = tree.estimates[level] = dot(tree.models, at, terms_of(tree.basis, x))
         factor = tree.shares[level] = share(tree.forecaster, tree, at, level, outside)
         mixed += factor * estimate
