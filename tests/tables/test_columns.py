@@ -18,7 +18,8 @@ def table(*cells):
         (["1'234.5", "12,34,567"], [1234.5, 1234567]),
         (["1,234", "1,234,567"], [1234, 1234567]),
         (["1,234", "0,125"], [1.234, 0.125]),
-        (["1.234", "5.678"], [1.234, 5.678]),
+        (["1.234", "0.125"], [1.234, 0.125]),
+        (["1.200.000.000", "1.200.100.150"], [1.2e9, 1_200_100_150]),
         (["1,5e3", "2E-1"], [1500, 0.2]),
         (["\u22121.5", "(2.5)", "3.5-", "+4", "\uff15"], [-1.5, -2.5, -3.5, 4, 5]),
         (["$1,200.50", "-$3", "4"], [1200.5, -3, 4]),
@@ -72,6 +73,23 @@ def test_doubts_name_the_option_that_settles_them(read):
     assert "line 3, column 'v': the comma in '1,234'" in read(commas).error
     assert read(commas, decimal=",").columns["v"] == [7, 1.234]
     assert read(commas, decimal=".").columns["v"] == [7, 1234]
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_points_are_in_doubt_only_between_semicolons(read):
+    points = table(*["7"] * 200, "1.500", "2.000")
+    assert "line 202, column 'v': the point in '1.500'" in read(points).error
+    assert "--decimal" in read(table("1.500")).error
+    assert read(points, decimal=",").columns["v"][-2:] == [1500, 2000]
+    for delimiter in ",\t |":
+        assert read(points.replace(";", delimiter)).columns["v"][-2:] == [1.5, 2]
+    assert read(table(*["1.500"] * 200, "0.125")).columns["v"][0] == 1.5
+    assert read(table(*["1.500"] * 200, "0,5")).columns["v"][0] == 1500
+
+
+def test_ip_addresses_are_categories_and_show_no_decimal_mark(read):
+    columns = read("ip,v\n192.168.100.100,1.500\n192.168.100.101,2.250\n").columns
+    assert columns == {"ip": ["192.168.100.100", "192.168.100.101"], "v": [1.5, 2.25]}
 
 
 def test_other_columns_settle_the_decimal_mark(read):

@@ -67,7 +67,9 @@ def test_every_spelling_reads_the_same(read, spelling):
     assert read(SPELLINGS[spelling]).columns == COLUMNS
 
 
-@pytest.mark.parametrize("spelling", ["utf-16", "crlf", "windows-1252", "two gzips", "xz"])
+@pytest.mark.parametrize(
+    "spelling", ["utf-16", "crlf", "cr", "cr crlf", "windows-1252", "two gzips", "xz"]
+)
 def test_block_ends_may_fall_anywhere(read, monkeypatch, spelling):
     monkeypatch.setattr(source, "BLOCK_BYTES", 5)
     reading = read(SPELLINGS[spelling])
@@ -160,7 +162,21 @@ def test_rows_count_even_if_no_column_in_use_has_a_value(read):
 
 
 def test_one_column_keeps_its_gaps(read):
-    assert read('y\n1\n""\nNA\n\n4\n').columns == {"y": [1, None, None, 4]}
+    assert read('y\n1\n""\nNA\n\n4\n\n \n').columns == {"y": [1, None, None, None, 4]}
+    assert read("y\r\r\n1\r\r\n2\r\r\n").columns == {"y": [1, 2]}
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_gaps_of_one_column_outlast_a_block(read):
+    reading = read("y\n" + "1\n" * 200 + "\n" * 600 + "2\n" * 300 + "\n" * 600)
+    assert reading.columns == {"y": [1] * 200 + [None] * 600 + [2] * 300}
+    assert reading.lines == list(range(2, 1102))
+
+
+def test_one_column_is_not_split_at_its_decimal_comma(read):
+    assert read("y\n1,5\n2,5\n3,25\n", decimal=",").columns == {"y": [1.5, 2.5, 3.25]}
+    assert read("y\n1\n2\n3,25\n", decimal=",").columns == {"y": [1, 2, 3.25]}
+    assert read("a,y\n1,5\n", decimal=",").columns == {"a": [1], "y": [5]}
 
 
 @pytest.mark.parametrize("before", [1, 400])

@@ -5,8 +5,17 @@ that into cells, `columns` turns cells into values, and `table` drives them all.
 """
 
 from adaptree.tables.base import Batch, Kind, ReadOptions, TableError
-from adaptree.tables.columns import read_value
+from adaptree.tables.columns import key_text, read_value
 from adaptree.tables.table import Table
 from adaptree.tables.writing import CsvWriter
 
-__all__ = ["Batch", "CsvWriter", "Kind", "ReadOptions", "Table", "TableError", "read_value"]
+__all__ = [
+    "Batch",
+    "CsvWriter",
+    "Kind",
+    "ReadOptions",
+    "Table",
+    "TableError",
+    "key_text",
+    "read_value",
+]

@@ -54,6 +54,7 @@ class ReadOptions:
     skip_lines: int = 0
     sheet: str | None = None
     missing: Sequence[str] = field(default_factory=tuple)
+    had_decimal_comma: bool = False  # In earlier files. Only a hint.
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ class Reader(ABC):
     declared: Mapping[str, Kind] = {}  # The kinds that the file itself states.
     row_word = "line"
     usual_decimal: str | None = "."  # The mark to assume where the numbers do not show it.
+    points_may_group = False  # Whether 1.234 is as likely to be over a thousand as not.
+    spells_numbers = False  # Whether the decimal mark is up to the writer, and not the format.
     has_header = True
     grows = False  # Whether names can appear after the first rows.
     fraction_read: float | None = None  # Set by readers that do not go through the bytes in order.

@@ -1,6 +1,7 @@
 """Give each column a kind, once, and turn its cells into values of that kind."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -13,6 +14,7 @@ from adaptree.tables.cells import MISSING_TEXT, MISSING_VALUE
 
 SAMPLE_VALUES = 1000
 BOOLEANS = {"true": True, "false": False}
+WHOLE_FLOAT = r"^(0|-?[1-9][0-9]*)\.0$"  # How pandas writes the integers of a column with a gap.
 
 
 class BadCell(Exception):
@@ -30,20 +32,27 @@ class Context:
     options: ReadOptions
     table_decimal: Callable[[], str | None]  # The mark that the other columns use.
     whole_column: Callable[[str], Iterator[pl.Series]]  # Empty where a file cannot be read twice.
+    usual_decimal: str | None = "."  # These two are the reader's.
+    points_may_group: bool = False
 
 
 class Column:
     """A column's kind is fixed by its first values, and its spelling by the first that show it."""
 
     def __init__(
-        self, name: str, context: Context, kind: Kind | None, usual_order: str | None = None
+        self,
+        name: str,
+        context: Context,
+        kind: Kind | None,
+        usual_order: str | None = None,
+        earlier_decimal: str | None = None,
     ) -> None:
         self.name, self.kind = name, kind
         self.has_values = False
         self.decimal, self.date_order = context.options.decimal, context.options.date_order
         self._context = context
         self._kind_is_inferred = kind is None
-        self._usual_order = usual_order
+        self._usual_order, self._earlier_decimal = usual_order, earlier_decimal
         self._unit: str | None = None
         self._sentinels = [word.strip().lower() for word in context.options.missing]
         spelled = pl.Series([word.replace(",", ".") for word in self._sentinels], dtype=pl.String)
@@ -52,12 +61,14 @@ class Column:
     @property
     def need(self) -> Need:
         is_plain = self.kind is Kind.NUMBER and self.has_values and not self._unit
-        return Need.FLOATS if is_plain and not self._expects_decimal_comma else Need.CELLS
+        return Need.FLOATS if is_plain and not self._points_may_group else Need.CELLS
 
     @property
-    def _expects_decimal_comma(self) -> bool:
-        """Then 1.234 is over a thousand, which Polars' own parser cannot be told."""
-        return (self.decimal or self._context.table_decimal()) == ","
+    def _points_may_group(self) -> bool:
+        """Then 1.234 may be over a thousand, which Polars' own parser cannot be told."""
+        if mark := self.decimal or self._context.table_decimal():
+            return mark == ","
+        return self._earlier_decimal == "," or self._context.points_may_group
 
     def describe(self) -> str:
         if not self.has_values:
@@ -87,7 +98,7 @@ class Column:
             return cells
         text = self._trimmed(cells)
         if self.kind is Kind.KEY:
-            return text
+            return text.str.replace(WHOLE_FLOAT, "${1}")
         if self.kind is Kind.CATEGORY:
             return text.str.normalize("NFC").str.replace_all(r"\s{2,}|[^\S ]", " ")
         if self.kind is Kind.BOOLEAN:
@@ -110,7 +121,7 @@ class Column:
 
     def _floats_if_plain(self, cells: pl.Series) -> pl.Series:
         """A short cut for the commonest column, which matters in tables of thousands."""
-        if self.kind not in (None, Kind.NUMBER) or self._expects_decimal_comma:
+        if self.kind not in (None, Kind.NUMBER) or self._points_may_group:
             return cells
         floats = numbers.parse_plain(cells, ".")
         if floats.null_count() > cells.null_count() or not math.isfinite(floats.sum()):
@@ -168,19 +179,23 @@ class Column:
             return
         self.decimal = numbers.shown_decimal(cells.head(SAMPLE_VALUES))
         self.decimal = self.decimal or numbers.shown_decimal(cells) or self._context.table_decimal()
+        if not (self.decimal or self._earlier_decimal):
+            self.decimal = self._context.usual_decimal
         if self.decimal:
             return
-        doubtful = cells.str.contains("[0-9],[0-9]{3}").arg_true()
+        marks = ".," if self._points_may_group else ","
+        doubtful = cells.str.contains(f"[0-9][{marks}][0-9]{{3}}").arg_true()
         if doubtful.is_empty():
             self.decimal = "."
             return
         shown = map(numbers.shown_decimal, self._context.whole_column(self.name))
-        self.decimal = next(filter(None, shown), None)
+        self.decimal = next(filter(None, shown), self._earlier_decimal)
         if self.decimal is None:
+            cell = cells[doubtful[0]]
             raise BadCell(
                 doubtful[0],
-                f"the comma in {quoted(cells[doubtful[0]])} may mark decimals or thousands. "
-                "Say which with --decimal comma or --decimal point.",
+                f"the {'comma' if ',' in cell else 'point'} in {quoted(cell)} may mark decimals "
+                "or thousands. Say which with --decimal comma or --decimal point.",
             )
 
     def _finite(self, values: pl.Series) -> pl.Series:
@@ -238,6 +253,11 @@ def read_value(text: str, kind: Kind | None = None, date_order: str | None = Non
     except BadCell as bad:
         raise TableError(str(bad)) from None
     return None if values is None else values[0]
+
+
+def key_text(key: object) -> str:
+    """A model's key, as a file's cell for it is read."""
+    return re.sub(WHOLE_FLOAT, r"\1", str(key))
 
 
 def _inferred_kind(sample: pl.Series, unit: str | None) -> Kind:

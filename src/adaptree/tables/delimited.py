@@ -43,18 +43,24 @@ SAMPLE_CELLS = 300
 
 
 class DelimitedReader(Reader):
+    spells_numbers = True
+
     def __init__(
         self, blocks: Iterator[Block], options: ReadOptions, notify: Notify, *, live: bool
     ) -> None:
         self._notify = notify
         self._empty_rows = self._comments = 0
+        self._gaps: list[int] = []  # A lone column's blank lines, held until a row follows.
         top, self._delimiter, self._layout = _read_top(blocks, options, live)
         self._blocks = chain(iter([top.from_line(self._layout.first_data_line)]), blocks)
         self.names = self._layout.names
         self.has_header = self._layout.header_line is not None
         self.usual_decimal = "." if self._delimiter == "," else None
+        self.points_may_group = self._delimiter == ";"
+        self._is_one_column = self._layout.width == 1
         separators = DELIMITERS.get(self._delimiter, repr(self._delimiter))
-        self.description = f"separated by {separators}, {self._layout.describe(self.row_word)}"
+        shape = "one column" if self._is_one_column else f"separated by {separators}"
+        self.description = f"{shape}, {self._layout.describe(self.row_word)}"
 
     def batches(self, needs: Needs) -> Iterator[Batch]:
         self._layout.report_skipped(self.row_word, self._notify)
@@ -75,12 +81,15 @@ class DelimitedReader(Reader):
                     raise
         if unfinished:
             raise OpenQuote(unfinished.first_line)
+        self._empty_rows += len(self._gaps)
         for count, what in (self._empty_rows, "empty row"), (self._comments, "comment line"):
             if count:
                 self._notify(f"Skipped {count:,} {what}{'s' * (count > 1)}.")
 
     def _quick_batch(self, block: Block, needs: Needs) -> Batch | None:
         shape = self._delimiter, self.names, self._layout.width
+        if self._is_one_column:
+            return None if self._gaps else split_quickly(block, *shape, needs)
         batch = split_quickly(block, *shape, needs)
         if batch is None and (b"\n\n" in block.data or block.data.startswith(b"\n")):
             dense, lines = without_empty_lines(block)
@@ -90,11 +99,17 @@ class DelimitedReader(Reader):
         return batch
 
     def _careful_batches(self, block: Block) -> Iterator[Batch]:
-        rows, failure = [], None
+        rows: list[Row] = []
+        failure = None
+        lines = block.numbered() if self._is_one_column else ()
+        blank = {line for line, text in lines if not text.strip()}
         try:
             for row in split_carefully(block, self._delimiter):
-                if self._is_data(row):
-                    rows.append(row)
+                if row.line in blank:
+                    self._gaps.append(row.line)
+                elif self._is_data(row):
+                    rows += [*(Row(line, [""]) for line in self._gaps), row]
+                    self._gaps.clear()
         except TableError as error:
             failure = error
         if rows:
@@ -147,12 +162,23 @@ def _detect(top: Block, options: ReadOptions) -> tuple[str, Layout] | None:
     delimiter = max(samples, key=lambda candidate: _plausibility(samples[candidate]))
     if not _plausibility(samples[delimiter]) and len(samples) > 1:
         delimiter = ","
+    has_decimal_comma = options.decimal == "," if options.decimal else options.had_decimal_comma
+    if has_decimal_comma and delimiter == "," and _is_lone_column(samples.get(";", [])):
+        delimiter = ";"
     if not (rows := samples[delimiter]):
         return None
     layout = find_layout(rows, options.header)
     if delimiter == " " and layout.header_line and len(layout.names) == layout.width - 1:
         layout = replace(layout, names=column_names(["", *layout.names]))  # R's row names.
     return delimiter, layout
+
+
+def _is_lone_column(rows: list[Row]) -> bool:
+    """Whether the rows have one cell each, in which any comma could be a decimal mark."""
+    cells = [row.cells[0] for row in rows if not row.cells[0].startswith(COMMENT_MARKS)]
+    marked = (cell for cell in cells if "," in cell)
+    is_narrow = {len(row.cells) for row in rows} == {1}
+    return is_narrow and all(cell.count(",") == 1 and is_value(cell) for cell in marked)
 
 
 def _sample(top: Block) -> Block:

@@ -20,11 +20,13 @@ MAX_COMMENT_BLOCKS = 8  # Bounds what is held back while looking for the first c
 
 def open_reader(path: str, source: Source, options: ReadOptions, notify: Notify) -> Reader:
     if source.head.startswith(b"PAR1") and b"\x15" in source.head[4:8]:
+        _refuse(options, "Parquet", "sheet", "delimiter", "encoding", "header", "skip_lines")
         on_disk = source.rereadable and not source.compressed
         return ParquetReader(Path(path).absolute() if on_disk else source.read_all())
     if source.head.startswith(WORKBOOK_MAGIC):
         from adaptree.tables.excel import ExcelReader  # Its library is slow to load.
 
+        _refuse(options, "a workbook", "delimiter", "encoding")
         return ExcelReader(source.read_all(), options, notify)
     if JSON_ARRAY.match(source.head):
         raise TableError(
@@ -40,7 +42,17 @@ def open_reader(path: str, source: Source, options: ReadOptions, notify: Notify)
             break
     blocks = chain(iter(top), blocks)
     if content.startswith((b"@relation", b"@attribute")):
+        _refuse(options, "ARFF", "sheet", "delimiter", "header")
         return ArffReader(blocks)
     if re.match(rb'\{\s*("|\}|$)', content):
+        _refuse(options, "JSON Lines", "sheet", "delimiter", "header")
         return JsonLinesReader(blocks)
+    _refuse(options, "delimited text", "sheet")
     return DelimitedReader(blocks, options, notify, live=source.live)
+
+
+def _refuse(options: ReadOptions, form: str, *unusable: str) -> None:
+    for name in unusable:
+        if (value := getattr(options, name)) != getattr(ReadOptions(), name):
+            option = "no-header" if value is False else name.replace("_", "-")
+            raise TableError(f"it is {form}, to which --{option} does not apply.")

@@ -1,6 +1,7 @@
 """Text in any encoding and with any line ends, as blocks of whole UTF-8 lines."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -129,11 +130,16 @@ def _transcoded(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
 
 
 def _line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    after_return = False
+    after_return, held = False, b""
     for piece in filter(None, pieces):
-        data = piece.removeprefix(b"\n") if after_return else piece
+        piece = held + piece
+        held = b"\r" if piece.endswith(b"\r\r") else b""  # The next byte shows if it ends a line.
+        piece = piece.removesuffix(held)
+        data = re.sub(rb"\A\r?\n", b"", piece[:2]) + piece[2:] if after_return else piece
         after_return = piece.endswith(b"\r")
-        yield data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+        if b"\r" in data:  # Python's csv module can end lines with two returns on Windows.
+            data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield data
 
 
 def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:

@@ -14,6 +14,8 @@ UNIT = (
     rf"|[0-9]\s?([%{CURRENCY}]|°[CF]?)$"
     r"|[0-9]\s([A-Za-zµΩ][A-Za-z/²³23]{0,5})$"
 )
+_OCTET = "(25[0-5]|2[0-4][0-9]|1[0-9]{2}|[1-9]?[0-9])"
+IP_ADDRESS = rf"^({_OCTET}\.){{3}}{_OCTET}$"
 
 
 def parse(text: pl.Series, decimal: str, unit: str | None = None) -> pl.Series:
@@ -48,7 +50,9 @@ def count_numbers(text: pl.Series, unit: str | None) -> int:
 
 
 def are_codes(text: pl.Series) -> bool:
-    """Whether these are ids such as 00123. Two digits, as in the hour 08, are still a number."""
+    """Whether these are ids such as 00123, or IP addresses. The hour 08 is still a number."""
+    if text.str.contains(IP_ADDRESS).sum() > len(text) / 2:
+        return True
     return text.str.contains("^0[0-9]{2,}$").any() and not text.str.contains("[.,]").any()
 
 
@@ -65,6 +69,7 @@ def common_unit(text: pl.Series) -> str | None:
 
 def shown_decimal(text: pl.Series) -> str | None:
     """The decimal mark that the values prove, if any. 1,234 and 1.234 prove nothing."""
+    text = text.filter(~text.str.contains(IP_ADDRESS))
     votes = {mark: text.str.contains(_proof_of(mark)).sum() for mark in ".,"}
     mark = max(votes, key=votes.__getitem__)
     return mark if votes[mark] else None

@@ -111,18 +111,29 @@ class Table:
         ignore: Collection[str] = (),
         kinds: Mapping[str, Kind] | None = None,
         date_orders: Mapping[str, str] | None = None,
+        decimals: Mapping[str, str] | None = None,
     ) -> Iterator[Batch]:
         """Yield the rows. At a bad one, yield all that precede it and raise `TableError`.
 
         A column is in the frames from the batch of its first value on. Only the columns asked for
-        can cause errors. `kinds` overrides detection; `date_orders` only settles doubts.
+        can cause errors. `kinds` overrides detection; `date_orders` and `decimals` only settle
+        doubts.
         """
-        kinds, date_orders = {**self._reader.declared, **(kinds or {})}, date_orders or {}
-        context = Context(self._options, self._table_decimal, self._whole_column)
+        reader = self._reader
+        kinds, date_orders = {**reader.declared, **(kinds or {})}, date_orders or {}
+        decimals = decimals if decimals and reader.spells_numbers else {}
+        context = Context(
+            self._options,
+            lambda: self._decimal,
+            self._whole_column,
+            reader.usual_decimal,
+            reader.points_may_group,
+        )
 
         def column(name: str) -> Column | None:
             if name not in self.columns and name not in ignore and (only is None or name in only):
-                self.columns[name] = Column(name, context, kinds.get(name), date_orders.get(name))
+                earlier = date_orders.get(name), decimals.get(name)
+                self.columns[name] = Column(name, context, kinds.get(name), *earlier)
             return self.columns.get(name)
 
         def needs(name: str) -> Need:
@@ -181,9 +192,6 @@ class Table:
             self._notify(
                 f"Skipped {self._reader.row_word} {held.lines[0]}: totals below the table."
             )
-
-    def _table_decimal(self) -> str | None:
-        return self._decimal or self._reader.usual_decimal
 
     def _whole_column(self, name: str) -> Iterator[pl.Series]:
         for batch in self._reread(name):
