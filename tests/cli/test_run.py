@@ -164,3 +164,28 @@ def test_published_files_run_as_they_are(cli, data_dir, name, options, rows, inp
     data = cli("run --json", data_dir / "messy" / name, "--target", *options).json()
     assert (data["rows"], len(data["features"])) == (rows, inputs)
     assert data["r2"] > 0.7
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("data.csv --categories y", "both --target and --categories"),
+        ("data.csv --key a --numbers a", "both --key and --numbers"),
+        ("data.csv --categories a --numbers a", "both --categories and --numbers"),
+        ("data.csv --sheet 1", "--sheet does not apply"),
+        ("data.parquet --no-header", "--no-header does not apply"),
+        ("data.csv --save-every 0", "--save-every needs --save"),
+    ],
+)
+def test_options_that_would_do_nothing_are_refused(cli, frame, options, message):
+    frame.write_parquet("data.parquet")
+    assert message in cli(f"run {options} --target y").refusal()
+
+
+def test_the_index_of_pandas_is_an_input_only_on_request(cli, frame):
+    index, run = "__index_level_0__", "run data.parquet --target y --model dat --json"
+    frame.with_row_index(index).write_parquet("data.parquet")
+    result = cli(run)
+    assert result.json()["features"] == ["a", "b", "shop"]
+    assert f"Left out {index}" in result.err
+    assert cli(f"{run} --features a,{index}").json()["features"] == ["a", index]

@@ -156,3 +156,58 @@ def test_inspect_a_fleet_of_lagged_models(cli, frame):
     assert "Busiest of 3 keys" in cli("inspect model").out
     assert "--at needs --key" in cli("inspect model --at a=1").refusal()
     assert "no key 'x'" in cli("inspect model --key x").refusal()
+
+
+@pytest.mark.parametrize(
+    ("learned", "option", "new", "x"),
+    [
+        ("x;y\n2.000;2000,5\n3.000;7\n", "--decimal comma", "x;y\n2.000;\n", 2000),
+        ("x;y\n2.000;2000,5\n3.000;7\n", "", "X;y\n2.000;\n", 2000),
+        ("x;y\n2;2000,5\n3;7\n", "", "x\n2.000\n", 2000),
+        ('x,y\n"2,5",1\n3,7\n', "", 'x,y\n"1,500",\n', 1.5),
+        ("x;y\n2,5;1\n3;7\n", "", "x\n1,5\n", 1.5),
+        ("x;y\n2,5;1\n3;7\n", "", "x;y\n2.000;\n2.5;\n", 2),
+        ("x;y\n2,5;1\n3;7\n", "", '{"x": 2.125}\n', 2.125),
+        ("x;y\n2.5;1\n3;7\n", "", "x;y\n2.125;\n", 2.125),
+    ],
+)
+def test_a_saved_decimal_mark_settles_doubts(cli, learned, option, new, x):
+    Path("data.csv").write_text(learned + learned.partition("\n")[2] * 30)
+    Path("new.csv").write_text(new)
+    cli(f"run data.csv --target y --model linear {option} --save model")
+    model = adaptree.load("model")
+    assert model.predict_one({"x": 2}) != model.predict_one({"x": 2000})
+    assert predictions(cli("predict model new.csv"))[0] == model.predict_one({"x": x})
+
+
+def test_resuming_keeps_the_decimal_mark_and_adds_to_the_sentinels(cli):
+    def targets(rows, options=""):
+        Path("new.csv").write_text("x;y\n" + rows)
+        result = cli(f"run new.csv --resume model --save model --predictions - {options}")
+        return result.csv()["actual"].to_list()
+
+    Path("data.csv").write_text("x;y\n1;2,5\n")
+    cli(f"{RUN} --missing=-1 --save model")
+    assert targets("1;-1\n1;-2\n1;3\n", "--missing=-2") == [None, None, 3]
+    assert targets("1;-1\n1;-2\n1;2.000\n") == [None, None, 2000]
+    assert targets("1;2.000\n", "--decimal point") == [2]
+
+
+@pytest.mark.parametrize("key", [1, "1", "1.0"])
+def test_a_whole_key_matches_with_or_without_its_point(cli, key):
+    fleet = adaptree.PerKey(adaptree.DAT())
+    fleet.learn_one(key, {"x": 1}, 5)
+    fleet.save("model")
+    Path("new.csv").write_text("id,x\n1.0,1\n1,1\n")
+    result = cli("predict model new.csv --key id")
+    assert predictions(result) == [fleet.predict_one(key, {"x": 1})] * 2
+    assert "never learned" not in result.err
+    assert cli("inspect model --key 1.0 --json").json()["rows_seen"] == 1
+
+
+def test_inspect_takes_the_names_that_it_prints(cli, frame):
+    model = adaptree.Lagged(adaptree.DAT())
+    model.learn(frame["a", "b"].to_numpy(), frame["y"])
+    model.save("model")
+    facts = cli("inspect model --at x0=1,x1=2 --json").json()
+    assert facts["local_model"] == model.local_model([1, 2])._asdict()

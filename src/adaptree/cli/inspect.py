@@ -62,19 +62,24 @@ def inspect(
 
 def _member(fleet: Any, key: str) -> Any:
     from adaptree.evaluation.models import is_keyed
+    from adaptree.tables import key_text
 
     if not is_keyed(fleet):
         raise ValueError("--key does not fit: the saved model is a single one.")
-    for known in fleet:
-        if str(known) == key:
-            return fleet[known]
+    for spell in str, key_text:
+        for known in fleet:
+            if spell(known) == spell(key):
+                return fleet[known]
     raise ValueError(f"--key: the model has no key {key!r} among its {len(fleet):,}.")
 
 
 def _row(pairs: list[str], columns: dict[Any, str], roles: "Roles") -> dict[Any, Any]:
     from adaptree.tables import Kind, read_value
 
-    names = {str(name).casefold(): name for name in columns} | {str(name): name for name in columns}
+    # A lagged model prints the positions of an array as x0, x1 and so on.
+    names: dict[str, Any] = {f"x{name}": name for name in columns if isinstance(name, int)}
+    names |= {str(name).casefold(): name for name in columns}
+    names |= {str(name): name for name in columns}
     split = [part for pair in pairs for part in re.split(r",(?=[^,=]+=)", pair)]
     row = {}
     for given, text in options.parse_pairs(split, "--at").items():

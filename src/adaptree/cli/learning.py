@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from adaptree.cli.run import OutputOptions
 
 REPORT_COVERAGE = 0.9
+SAVE_SECONDS = 60
 
 
 def learn(
@@ -32,7 +33,8 @@ def learn(
     history = History(outputs.interval or REPORT_COVERAGE) if outputs.report else None
     coverage = history.coverage if history else outputs.interval
     runner = Runner(model, coverage, history.record if history else None)
-    saver = _Saver(model, feed, bookmark, outputs.save, outputs.save_every)
+    seconds = SAVE_SECONDS if outputs.save_every is None else outputs.save_every
+    saver = _Saver(model, feed, bookmark, outputs.save, seconds)
     names = prediction_columns(
         interval=bool(outputs.interval), actual=True, key=bool(feed.roles.key)
     )

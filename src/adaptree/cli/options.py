@@ -159,7 +159,10 @@ class FileOptions:
         str | None, _reading(metavar="NAME", help="A workbook's sheet: a name, or a position.")
     ] = None
 
-    def open(self, path: str, usual_missing: Sequence[str] = ()) -> "Table":
+    def all_missing(self, earlier: "Roles | None") -> list[str]:
+        return list(dict.fromkeys([*(earlier.missing if earlier else ()), *(self.missing or ())]))
+
+    def open(self, path: str, earlier: "Roles | None" = None) -> "Table":
         from adaptree.tables import ReadOptions, Table
 
         delimiter = self.delimiter and DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
@@ -170,7 +173,8 @@ class FileOptions:
         parsed: dict[str, Any] = {
             "delimiter": delimiter,
             "decimal": DECIMAL_MARKS.get(self.decimal or ""),
-            "missing": self.missing or usual_missing,
+            "missing": self.all_missing(earlier),
+            "had_decimal_comma": earlier is not None and "," in earlier.decimals.values(),
         }
         return Table(path, ReadOptions(**vars(self) | parsed), notify=say)
 

@@ -27,18 +27,19 @@ def predict(
     from adaptree.evaluation.checkpoint import Checkpoint
     from adaptree.evaluation.reading_ahead import reading_ahead
     from adaptree.evaluation.runner import Runner
+    from adaptree.tables import key_text
 
     saved = Checkpoint.load(model_path)
     model, runner = saved.model, Runner(saved.model, interval)
     if path == "-":
         models.warm_up(model)
-    with file.open(path, saved.roles.missing) as table:
+    with file.open(path, saved.roles) as table:
         feed = saved_feed(table, columns, file, saved, learning=False)
         has_target = feed.roles.target is not None and not feed.lacks(feed.roles.target)
         if models.is_lagged(model):
             past = "the file's targets, where it has them" if has_target else "its own predictions"
             say(f"The rows are taken to follow the last one learned. The lags are {past}.")
-        known_keys = set(map(str, model)) if models.is_keyed(model) else set()
+        known_keys = set(map(key_text, model)) if models.is_keyed(model) else set()
         names = prediction_columns(interval=bool(interval), actual=False, key=bool(feed.roles.key))
         rows = strangers = 0
         with (

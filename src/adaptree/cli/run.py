@@ -32,8 +32,8 @@ class OutputOptions:
         output(metavar="MODEL", help="Save the model: at intervals, at the end and when stopped."),
     ] = None
     save_every: Annotated[
-        float, output(metavar="SECONDS", min=0, help="The time between saves. Default: 60.")
-    ] = 60
+        float | None, output(metavar="SECONDS", min=0, help="The time between saves. Default: 60.")
+    ] = None
     json: options.Json = False
 
 
@@ -78,7 +78,7 @@ def run(
     if path == "-":
         models.warm_up(state.model)
 
-    with file.open(path, state.roles.missing) as table:
+    with file.open(path, state.roles) as table:
         if resume:
             feed = saved_feed(table, columns, file, state, learning=True)
             require_target(table, feed)
@@ -94,6 +94,8 @@ def _check_files(path: str, resume: Path | None, same_file: bool, outputs: Outpu
     written = {"--predictions": outputs.predictions, "--report": outputs.report}
     check_outputs({"the input": path}, written | {"--save": outputs.save})
     check_outputs({"the model of --resume": resume}, written)
+    if outputs.save_every is not None and not outputs.save:
+        raise ValueError("--save-every needs --save MODEL.")
     if same_file and not resume:
         raise ValueError("--continue needs --resume MODEL.")
     if (

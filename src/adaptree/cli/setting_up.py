@@ -1,5 +1,7 @@
 """From a command's options to rows that a model can take, refusing what cannot work."""
 
+import re
+from collections.abc import Collection
 from dataclasses import replace
 
 from adaptree.cli.console import say
@@ -10,10 +12,13 @@ from adaptree.evaluation.feed import Feed
 from adaptree.evaluation.roles import Roles
 from adaptree.tables import Table
 
+PANDAS_INDEX = re.compile(r"__index_level_\d+__")
+
 
 def new_feed(table: Table, columns: ColumnOptions, file: FileOptions, lagged: bool) -> Feed:
     """For a model that has learned nothing."""
-    feed = Feed(table, columns.roles(table, Roles(missing=file.missing or [])))
+    roles = columns.roles(table, Roles(missing=file.missing or []))
+    feed = Feed(table, _without_index(table, roles))
     require_target(table, feed)
     if not (feed.inputs or lagged or table.may_grow):
         raise ValueError(
@@ -28,7 +33,7 @@ def saved_feed(
 ) -> Feed:
     """For a saved model, whose roles hold where the options give none."""
     known = models.columns(saved.model)
-    roles = columns.roles(table, replace(saved.roles, missing=file.missing or saved.roles.missing))
+    roles = columns.roles(table, replace(saved.roles, missing=file.all_missing(saved.roles)))
     if not learning:
         # Only lags need the target, so for other models it may hold anything.
         target = roles.target if models.is_lagged(saved.model) else None
@@ -43,7 +48,7 @@ def saved_feed(
             else "the saved model has one model per key: name their column with --key."
         )
 
-    feed = Feed(table, roles, known)
+    feed = Feed(table, _without_index(table, roles, known), known)
     for option, name in ("--key", roles.key), ("--weight", roles.weight):
         if name and feed.lacks(name):
             table.find(name, option)
@@ -53,6 +58,16 @@ def saved_feed(
     if lacking:
         say(f"Warning: {table.label} lacks {', '.join(lacking)}, so these count as missing.")
     return feed
+
+
+def _without_index(table: Table, roles: Roles, known: Collection[object] = ()) -> Roles:
+    """The row labels that pandas stores are inputs only on request."""
+    settled = {*roles.special, *roles.ignore, *known}
+    index = [name for name in table.names if PANDAS_INDEX.fullmatch(name) and name not in settled]
+    if roles.features is not None or not index:
+        return roles
+    say(f"Left out {', '.join(index)}: the index of pandas. To use it, name it in --features.")
+    return replace(roles, ignore=[*roles.ignore, *index])
 
 
 def require_target(table: Table, feed: Feed) -> None:

@@ -42,6 +42,7 @@ class Feed:
         self._table, self.roles = table, roles
         known = known or {}
         names = [*roles.special, *(roles.features or ()), *roles.ignore, *roles.kinds, *known]
+        names += roles.decimals
         # This file may spell the names in another letter case than the model's first file did.
         self._in_file = {name: table.match(str(name)) or str(name) for name in names}
         if positions := sorted(name for name in known if isinstance(name, int)):
@@ -78,7 +79,22 @@ class Feed:
                 kinds[name] = column.kind
             if isinstance(name, str) and column.date_order:
                 orders[name] = column.date_order
-        return replace(self.roles, kinds=kinds, date_orders=orders)
+        decimals = self.roles.decimals | self._decimals()
+        return replace(self.roles, kinds=kinds, date_orders=orders, decimals=decimals)
+
+    def _decimals(self) -> dict[str, str]:
+        """Each number's decimal mark. A column of whole numbers takes the one the others share."""
+        numeric = [
+            column for column in [*self._table.columns.values()] if column.kind is Kind.NUMBER
+        ]
+        marks = {column.decimal for column in numeric if column.decimal}
+        shared = marks.pop() if len(marks) == 1 else None
+        named = {self._for_model.get(column.name, column.name): column for column in numeric}
+        return {
+            name: mark
+            for name, column in named.items()
+            if isinstance(name, str) and (mark := column.decimal or shared)
+        }
 
     def __iter__(self) -> Iterator[Chunk]:
         roles, in_file = self.roles, self._in_file
@@ -88,6 +104,7 @@ class Feed:
             ignore={in_file[name] for name in roles.ignore} - special,
             kinds=self._kinds,
             date_orders={in_file[name]: order for name, order in roles.date_orders.items()},
+            decimals={in_file[name]: mark for name, mark in roles.decimals.items()},
         )
         return map(self._chunk, batches)
 

@@ -18,6 +18,7 @@ class Roles:
     # How the columns were read, so that a short file is read as the long one was.
     kinds: dict[str, Kind] = field(default_factory=dict)
     date_orders: dict[str, str] = field(default_factory=dict)
+    decimals: dict[str, str] = field(default_factory=dict)
     missing: list[str] = field(default_factory=list)
 
     @property
@@ -44,7 +45,9 @@ class Roles:
             return otherwise if name is None else table.find(name, option)
 
         kinds = dict.fromkeys(_find_all(table, categories, "--categories"), Kind.CATEGORY)
-        kinds |= dict.fromkeys(_find_all(table, numbers, "--numbers"), Kind.NUMBER)
+        for name in _find_all(table, numbers, "--numbers"):
+            if kinds.setdefault(name, Kind.NUMBER) is not Kind.NUMBER:
+                raise ValueError(f"column {name!r} cannot be both --categories and --numbers.")
         roles = replace(
             self,
             target=one(target, "--target", self.target),
@@ -54,14 +57,20 @@ class Roles:
             ignore=_find_all(table, ignore, "--ignore") or self.ignore,
             kinds=self.kinds | kinds,
         )
-        roles._check()
+        roles._check(kinds)
         return roles
 
-    def _check(self) -> None:
+    def _check(self, given_kinds: dict[str, Kind]) -> None:
         uses = [("--target", self.target), ("--key", self.key), ("--weight", self.weight)]
         first_use: dict[str | None, str] = {}
         for option, name in uses + [("--features", name) for name in self.features or ()]:
             if name is not None and first_use.setdefault(name, option) != option:
+                raise ValueError(f"column {name!r} cannot be both {first_use[name]} and {option}.")
+        for name, kind in self.special.items():
+            option, clash = "--categories", Kind.CATEGORY
+            if kind is Kind.KEY:
+                option, clash = "--numbers", Kind.NUMBER
+            if given_kinds.get(name) is clash:
                 raise ValueError(f"column {name!r} cannot be both {first_use[name]} and {option}.")
 
 

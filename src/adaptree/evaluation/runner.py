@@ -13,6 +13,7 @@ from adaptree.core.errors import InputError, RowError
 from adaptree.evaluation.feed import Chunk
 from adaptree.evaluation.models import is_keyed, is_lagged
 from adaptree.evaluation.scores import Scores
+from adaptree.tables import key_text
 
 # Calls to the model are kept to about this long, so that a signal is answered soon.
 STEP_SECONDS = 0.25
@@ -48,8 +49,8 @@ class Runner:
         self.seconds = 0.0  # Spent in the model.
         self._step_rows = MIN_STEP_ROWS
         self._running_freely = False
-        keys = model if is_keyed(model) else ()
-        self._whole_number_keys = {str(key): key for key in keys if not isinstance(key, str)}
+        keys = dict.fromkeys(model if is_keyed(model) else ())
+        self._respelled_keys = {text: key for key in keys if (text := key_text(key)) not in keys}
 
     def run(self, chunk: Chunk) -> Iterator[Outcome]:
         """Predict each row and then learn it. A bad row raises, once all above it are done."""
@@ -102,8 +103,8 @@ class Runner:
             return ()
         if chunk.keys.has_nulls():
             raise InputError("the key is missing", chunk.keys.is_null().arg_true()[0])
-        if self._whole_number_keys:  # In a file they are text.
-            return ([self._whole_number_keys.get(key, key) for key in chunk.keys],)
+        if self._respelled_keys:  # Such as integers, which in a file are text.
+            return ([self._respelled_keys.get(key, key) for key in chunk.keys],)
         return (chunk.keys,)
 
     def _in_steps(self, chunk: Chunk, call: Callable[[Chunk], Outcome]) -> Iterator[Outcome]:
