@@ -204,3 +204,27 @@ def test_options_are_read_only_attributes():
     with pytest.raises(AttributeError, match="clone"):
         model.depth = 4
     assert (model.depth, model.clone(depth=4).depth) == (3, 4)
+
+
+def test_a_frame_with_numbered_columns_fixes_the_length_of_arrays():
+    X, y = curved()
+    model = DAT()
+    model.learn(pd.DataFrame(X), y)
+    assert_array_equal(model.predict(X), model.predict(pd.DataFrame(X)))
+    with pytest.raises(ValueError, match="expected 3"):
+        model.predict(X[:, :2])
+
+
+def test_a_list_of_series_is_matched_by_name():
+    X, y = curved(50)
+    frame = pd.DataFrame(X, columns=["c", "a", "b"])
+    assert_array_equal(DAT().run([row for _, row in frame.iterrows()], y), DAT().run(frame, y))
+
+
+def test_a_declared_category_is_one_whatever_it_holds():
+    model = DAT()
+    model.learn(
+        pd.DataFrame({"id": pd.Categorical([1, None, 2]), "bin": pd.cut([1, 5, 9], 2)}), [1, 2, 3]
+    )
+    model.learn(pl.DataFrame({"wide": pl.Series([1], dtype=pl.Int128)}), [1])
+    assert model.columns == {"bin": "category", "id": "category", "wide": "number"}

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from adaptree.core.compiling import Kernel
-from adaptree.core.scaling import NARROW_TARGET, new_scales, observe
+from adaptree.core.scaling import CLIP, new_scales, observe_target
 
 
 def _follow(scales, values, frames):
     for row in range(len(values)):
-        observe(scales[0], values[row], False, NARROW_TARGET)
+        observe_target(scales[0], values[row], CLIP)
         frames[row, 0], frames[row, 1] = scales[0].centre, scales[0].spread
 
 

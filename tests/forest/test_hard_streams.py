@@ -69,7 +69,9 @@ def test_it_learns_after_half_a_million_rows_of_zeros(clean, lead):
 def test_an_endless_trend_is_followed(sign, inputs):
     t = np.arange(50_000.0)
     x = {"noise": np.random.default_rng(0).normal(size=len(t)), "time": t, "constant": 0 * t}
-    assert squared_errors(x[inputs][:, None], sign * t)[1000:].mean() < 5**2  # 5 rows behind.
+    lags = np.sqrt(squared_errors(x[inputs][:, None], sign * t))[1000:]
+    assert np.mean(lags**2) < 5**2
+    assert (lags < 0.02 * t[1000:]).all()
 
 
 @pytest.mark.parametrize(
@@ -122,3 +124,62 @@ def test_it_finds_the_few_inputs_that_matter_among_many():
 def test_its_mean_error_on_the_public_streams(streams):
     scores = [score(y[:ROWS], Forest().run(X[:ROWS], y[:ROWS])) for X, y in streams.values()]
     assert geometric_mean(scores) <= 0.115
+
+
+def test_the_tenth_change_of_level_is_learned_like_the_first():
+    X, y = generate(22_000, inputs=4)
+    assert squared_errors(X, y + 1e4 * (np.arange(len(y)) // 2000))[-1000:].mean() < 0.15
+
+
+@pytest.mark.parametrize("column", [0, -1])
+@pytest.mark.parametrize(("period", "length"), [(2000, 20), (500, 1)])
+@pytest.mark.parametrize("jitter", [0, 1])
+def test_recurring_faults_do_no_lasting_harm(column, period, length, jitter):
+    X, y = generate(24_000, inputs=4)
+    table, phase = np.column_stack([X, y]), np.arange(len(y)) % period
+    table[phase < length, column] = -9999 + jitter * X[phase < length, 3]
+    errors = Forest().run(table[:, :-1], table[:, -1]) - y
+    assert np.mean(errors[phase > period // 2][-3000:] ** 2) < 0.15
+
+
+def test_two_modes_that_an_input_tells_apart_come_to_share_a_scale():
+    X, y = generate(24_000, inputs=4)
+    on = np.arange(len(y)) // 500 % 2
+    X[:, 3] = on * (1000 + X[:, 3])
+    assert squared_errors(X, y + 100 * on)[-4000:].mean() < 0.3
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-15])
+def test_events_far_above_a_quiet_baseline_are_learned(noise):
+    on = np.random.default_rng(0).random(20_000) < 0.02
+    model = Forest()
+    model.learn(on[:, None], 1000 * on + noise * np.resize(Y, len(on)))
+    assert model.predict([[0], [1]]) == pytest.approx([0, 1000], abs=10)
+
+
+def test_a_heavy_tail_is_followed_as_far_as_it_goes():
+    x = np.random.default_rng(0).lognormal(0, 1.5, 30_000)
+    model = Forest()
+    model.learn(x[:, None], 2 * x)
+    assert model.predict([[30], [100], [200]]) == pytest.approx([60, 200, 400], rel=0.05)
+
+
+def test_a_wild_target_in_a_constant_start_does_no_harm():
+    y = np.r_[np.zeros(1000), Y[1000:]]
+    clean = Forest().run(X, y)
+    y[100] = 1e20
+    assert Forest().run(X, y) == pytest.approx(clean)
+
+
+def test_rows_of_negligible_weight_act_like_rows_of_none():
+    light = np.arange(len(Y)) % 2 == 1
+    errors = [squared_errors(X, Y + 1000 * light, np.where(light, w, 1)) for w in (1e-9, 0)]
+    assert errors[0][~light][100:].mean() < 1.2 * errors[1][~light][100:].mean()
+
+
+def test_many_categories_can_each_have_a_slope():
+    random = np.random.default_rng(0)
+    kinds, slopes, x = random.integers(20, size=20_000), random.normal(size=20), X[:, 0]
+    x = np.resize(x, len(kinds))
+    errors = squared_errors({"kind": kinds.astype(str), "x": x}, slopes[kinds] * x)
+    assert errors[-5000:].mean() < 0.01

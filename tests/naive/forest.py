@@ -83,7 +83,7 @@ class Tree:
         gains = gradients[:, None] * (self.covariances @ z)
         bend_gains, volume_gains = self.bend_variances * by_bend, self.volume_variances * by_volume
 
-        self.noise = track(self.noise, error, rate)
+        self.noise = max(track(self.noise, error, rate), 1e-5)
         variance = max(self.noise, 0.005 * error**2) / weight + gradients @ gains @ z
         variance += np.sum(bend_gains * by_bend) + volume_gains @ by_volume
         self.weights += gains * error / variance
@@ -117,7 +117,7 @@ class NaiveForest:
             Tree(noise[:, k // 8, :, k % 8].T, lambda name, k=k: float(trait(name, 8)[0, k % 8]))
             for k in range(trees)
         ]
-        self.linear, self.mixer = Linear(inputs + 1, 30), Linear(5 + trees, 0.07)
+        self.linear, self.mixer = Linear(inputs + 1, 3), Linear(5 + trees, 0.07)
         self.mixer.covariance[4, 4] = 1
         self.past, self.memory = np.empty((0, inputs + 3)), memory  # The latest row first.
         self.relevance, self.metric = np.zeros(inputs), np.full(inputs, 1 / inputs)
@@ -142,8 +142,13 @@ class NaiveForest:
     def step(self, x, y, weight):
         extended = np.r_[1, x]
         outputs = np.array([tree.predict(x) for tree in self.trees])
-        linear, mean = self.linear.weights @ extended, outputs.mean()
-        opinions = np.r_[linear, outputs] - mean
+        says = outputs
+        if len(outputs) > 2:
+            centre = np.sort(outputs)[1:-1].mean()
+            leash = 3 * np.sqrt(np.mean([tree.noise for tree in self.trees]))
+            says = outputs.clip(centre - leash, centre + leash)
+        linear, mean = self.linear.weights @ extended, says.mean()
+        opinions = np.r_[linear, says] - mean
         guess = mean + self.mixer.weights[4:] @ opinions
         crowd, hints = self.hints(x, guess)
         prediction = guess + self.mixer.weights[:4] @ hints

@@ -44,8 +44,9 @@ class Columns:
         if rows.by_position:
             if any(isinstance(name, str) for name in self.names):
                 raise InputError("this model knows its inputs by name: pass a dict or a data frame")
-            if self.width not in (None, len(rows.names)):
-                raise InputError(f"expected {self.width} inputs in a row, not {len(rows.names)}")
+            width = self.width or (int(max(self.names)) + 1 if self.names else None)
+            if width not in (None, len(rows.names)):
+                raise InputError(f"expected {width} inputs in a row, not {len(rows.names)}")
         elif self.width is not None and not all(name in range(self.width) for name in rows.names):
             raise InputError("this model knows its inputs by position: pass a list or an array")
         for source, (name, kind) in enumerate(zip(rows.names, rows.kinds, strict=True)):

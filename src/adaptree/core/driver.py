@@ -22,10 +22,10 @@ from adaptree.core.scaling import (
     CLIP,
     NARROW_INPUT,
     NARROW_SUSPECT,
-    NARROW_TARGET,
-    WILD,
+    input_limit,
     new_scales,
-    observe,
+    observe_input,
+    observe_target,
     standardise,
     target_limit,
 )
@@ -36,6 +36,7 @@ RUNAWAY = 1e12  # Under a given rate, a prediction this many times the largest t
 FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many largest targets.
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
+NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
 SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
 
 _LANE_NUMBERS = np.arange(float(STRIDE))
@@ -58,6 +59,7 @@ class Stream(NamedTuple):
     missing: np.ndarray
     scaled: bool
     given_rate: bool
+    long_tails: bool
 
     @property
     def LEARNED(self) -> tuple[str, ...]:
@@ -74,7 +76,7 @@ class Feedback(NamedTuple):
 NO_FEEDBACK = Feedback(np.empty((0, 0)), 0)
 
 
-def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool) -> Stream:
+def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool, long_tails: bool) -> Stream:
     size = 1 + sum(len(PARTS[kind]) for kind in kinds)
     tables = sum(kind == CATEGORY for kind in kinds)
     raw, x = aligned_zeros((2, padded(size)))
@@ -92,6 +94,7 @@ def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool) -> Stream:
         missing=np.zeros(size, np.bool_),
         scaled=scaled,
         given_rate=given_rate,
+        long_tails=long_tails,
     )
 
 
@@ -135,24 +138,25 @@ def drive(
                 continue
 
             truth = clamp(y[row], HUGE)
-            target = standardise(scale, truth)
-            usable = not stream.scaled or abs(target) < WILD
+            target, limit = standardise(scale, truth), target_limit(scale, prediction)
             error = clamp(target - prediction, HUGE)
             if stream.scaled:
-                target = clamp(target, target_limit(scale))
+                target = clamp(target, limit)
             largest = max(tally.largest, abs(target), 1.0)
-            if not stream.given_rate:
-                weight = _relative_weight(tally, weight)
-            elif abs(prediction) > RUNAWAY * largest:
+            if stream.given_rate and abs(prediction) > RUNAWAY * largest:
                 return row
             tally.largest = largest
+            relative = _relative_weight(tally, weight)
             if scale.spread > 0:
-                record(errors, error)
-                if usable:
-                    update(state, stream.x, target, prediction, weight)
-            elif tally.rows > 0:
-                errors.count += 1  # A target that has never varied is predicted exactly.
-            _remember(stream, X, row, truth, target if usable else 0.0)
+                step_weight = weight if stream.given_rate else relative
+                update(state, stream.x, target, prediction, step_weight)
+            if relative > NEGLIGIBLE:
+                if scale.spread > 0:
+                    record(errors, error)
+                elif tally.rows > 0:
+                    errors.count += 1  # A target that has never varied is predicted exactly.
+                _follow(stream, X, row, truth, target, limit)
+            _count(stream, X, row)
         return -1
 
     return Kernel(run, name, cache)
@@ -173,7 +177,10 @@ def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
         if not abs(value) <= HUGE:
             value = stream.scales[j].mean if math.isnan(value) else clamp(value, HUGE)
         raw[j] = value
-        x[j] = clamp(standardise(stream.scales[j], value), CLIP) if stream.scaled else value
+        if stream.scaled:
+            limit = input_limit(stream.scales[j]) if stream.long_tails else CLIP
+            value = clamp(standardise(stream.scales[j], value), limit)
+        x[j] = value
 
 
 @step
@@ -218,15 +225,22 @@ def _relative_weight(tally: Any, weight: float) -> float:
 
 
 @step
-def _remember(stream: Stream, X: np.ndarray, row: int, truth: float, target: float) -> None:
+def _follow(
+    stream: Stream, X: np.ndarray, row: int, truth: float, target: float, limit: float
+) -> None:
+    """Bring the scales and the categories up to date."""
     if stream.scaled:
         narrow = NARROW_SUSPECT if is_failing(stream.errors[0]) else NARROW_INPUT
-        observe(stream.scales[0], truth, True, NARROW_TARGET)
+        observe_target(stream.scales[0], truth, limit)
         for j in range(1, len(stream.scales)):
             if not stream.missing[j]:
-                observe(stream.scales[j], stream.raw[j], False, narrow)
+                observe_input(stream.scales[j], stream.raw[j], narrow)
     if len(stream.arrivals):
         learn_categories(stream.kinds, stream.categories, stream.arrivals, X, row, target)
+
+
+@step
+def _count(stream: Stream, X: np.ndarray, row: int) -> None:
     rows = int(stream.tally[0].rows)
     if rows < SAMPLE_ROWS or rows % SAMPLE_STEP == 0:
         for column in range(len(stream.kinds)):

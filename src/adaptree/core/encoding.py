@@ -15,7 +15,7 @@ KIND_NAMES = ("number", "category", "datetime", "time")
 _CLOCK = ("hour", "day sine", "day cosine")
 PARTS = (
     ("",),
-    ("mean target", "bit 0", "bit 1", "bit 2"),
+    ("mean target", "bit 0", "bit 1", "code"),
     (*_CLOCK, "weekday", "year sine", "year cosine"),
     _CLOCK,
 )
@@ -28,6 +28,7 @@ _EPOCH_WEEKDAY = 3  # 1 January 1970 was a Thursday.
 
 # A column remembers this many categories. Each has one bucket, where it displaces the rarest.
 BUCKETS, BUCKET_SIZE = 2048, 4
+CODE_BITS = 13
 CATEGORY_MEMORY = 200.0  # Rows of a category over which its mean target forgets.
 ENTRY = np.dtype([(name, np.float64) for name in ("code", "count", "mean", "arrival")])
 
@@ -62,15 +63,18 @@ def expand(
 def _expand_category(
     categories: np.ndarray, table: int, code: float, inputs: np.ndarray, at: int
 ) -> None:
-    """The mean of the category's earlier targets, and three bits that tell it from others."""
+    """The mean of the category's earlier targets, and three numbers that tell it from others."""
     for part in range(_WIDTHS[CATEGORY]):
         inputs[at + part] = math.nan
     if not math.isnan(code):
         entry = categories[table, _find(categories, table, code)]
         if entry.code == code:
             inputs[at] = entry.mean
-            for bit in range(3):
-                inputs[at + 1 + bit] = (int(entry.arrival) >> bit) & 1
+            arrival, mirrored = int(entry.arrival), 0
+            for bit in range(CODE_BITS):  # Mirrored, the codes so far are always spread evenly.
+                mirrored = 2 * mirrored + ((arrival >> bit) & 1)
+            inputs[at + 1], inputs[at + 2] = arrival & 1, (arrival >> 1) & 1
+            inputs[at + 3] = mirrored / 2**CODE_BITS
 
 
 @step

@@ -35,6 +35,7 @@ class Model(Saveable, Insight):
     """
 
     max_inputs: ClassVar[int] = 10_000
+    _long_tails: ClassVar[bool] = False  # Whether the kernel can take inputs past 8 spreads.
     _shortcut: Shortcut | None = None
 
     def __init__(self, *, scale: bool, **options: Any) -> None:
@@ -163,7 +164,7 @@ class Model(Saveable, Insight):
                 f"and these columns give {inputs:,}"
             )
         given_rate = self._options.get("learning_rate") is not None
-        stream = new_stream(columns.kinds, self._options["scale"], given_rate)
+        stream = new_stream(columns.kinds, self._options["scale"], given_rate, self._long_tails)
         return Learner(columns, stream, self._new_state(columns), self._kernel())
 
     def _snapshot(self) -> Snapshot:

@@ -131,15 +131,15 @@ def _from_array(X: np.ndarray) -> Rows:
 
 
 def _from_records(records: list[Any]) -> Rows:
-    named = not records or isinstance(records[0], Mapping)
+    named = not records or hasattr(records[0], "items")
     for row, record in enumerate(records):
-        if not _is_sequence(record) or isinstance(record, Mapping) != named:
+        if not _is_sequence(record) or hasattr(record, "items") != named:
             wanted = "a mapping" if named else "a sequence"
             raise InputError(f"expected {wanted} of inputs, not {_describe(record)}", row)
         if not named and len(record) != len(records[0]):
             raise InputError(f"it has {len(record)} values, but row 0 has {len(records[0])}", row)
     if named:
-        keys = list(dict.fromkeys(key for record in records for key in record))
+        keys = list(dict.fromkeys(key for record in records for key, _ in record.items()))
         columns: list[Any] = [[record.get(key) for record in records] for key in keys]
         return _from_columns(keys, columns, len(records))
     columns = list(zip(*records, strict=True))
@@ -202,6 +202,11 @@ def _unwrap_series(column: Any) -> Any:
     if not isinstance(series, narwhals.Series):
         return column
     dtype = series.dtype
+    if isinstance(dtype, narwhals.Categorical | narwhals.Enum):  # Also of numbers or intervals.
+        pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
+        return [None if missing else str(value) for value, missing in pairs]
+    if dtype in (narwhals.Int128, narwhals.UInt128):
+        series = series.cast(narwhals.Float64)
     if isinstance(dtype, narwhals.Datetime):
         return (series.dt.replace_time_zone(None) if dtype.time_zone else series).to_numpy()
     return series.to_numpy() if dtype.is_numeric() or dtype == narwhals.Date else series.to_list()

@@ -14,19 +14,22 @@ import numpy as np
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.vectors import clamp
 
-CLIP = 8.0  # Spreads from the centre past which an input is cut off.
-WILD = 1e6  # Spreads past which a value is taken for a fault and teaches nothing.
+CLIP = 8.0  # Spreads from the centre past which a value is far, and at first cut off.
+WILD = 1e6  # Spreads past which a value that was not foreseen leaves the moments alone.
 MEMORY = 4000.0  # Changes over which the moments forget.
 WARM_UP = 16  # Values kept at the start, so that a wild one among them can be taken back.
 WARM_UP_CLIP = 30.0  # Typical distances from their median past which it is.
+SENTINEL = 1e18  # One such value at the start is taken for a fault, even with nothing to compare.
 SETTLING = 500.0  # Rows after which the dead zone has opened to one deviation and a factor of 2.
 RECENT = 1 / 16  # Rate of the moments that watch for a lasting change.
 TOO_WIDE = 40.0  # Recent mean square, in variances, that about 15 clipped values in a row reach.
 # Recent variances, in variances, below which a column has shrunk. An input that merely idles must
 # keep its frame, so it is let go early only if the model has begun to fail.
 NARROW_TARGET, NARROW_INPUT, NARROW_SUSPECT = 1e-5, 1e-8, 2e-4
-FIRST_WAIT = 25.0  # Each restart waits 4 times longer, so that a column with two modes keeps both.
-PEAK_GROWTH = 4.0  # How far a spike in the target may exceed the earlier ones.
+# Restarts that come within CALM rows each wait 4 times longer, so that two modes share one frame.
+CALM, FIRST_WAIT = 1000.0, 100.0
+FORESEEN = 4.0  # A target may be this many times its prediction.
+TAIL = 30.0  # An input this many times past its limit is a fault, and no part of a heavy tail.
 
 SCALE = np.dtype(
     [
@@ -35,7 +38,7 @@ SCALE = np.dtype(
             *("centre", "spread", "inverse_spread"),
             *("mean", "variance", "last", "changes", "rows"),
             *("recent_mean", "recent_variance", "recent_excess", "wait"),
-            *("peak", "was_far"),
+            *("peak", "was_far", "was_refused"),
         )
     ]
     + [("first", np.float64, WARM_UP)]
@@ -57,38 +60,66 @@ def standardise(scale: Scale, value: float) -> float:
 
 
 @step
-def target_limit(scale: Scale) -> float:
-    """Where a standardised target is cut off: spikes that keep coming are let in step by step."""
-    return max(CLIP, PEAK_GROWTH * scale.peak * scale.inverse_spread)
+def target_limit(scale: Scale, prediction: float) -> float:
+    """Where a standardised target is cut off. Spikes are let in as the model comes to foresee them.
+
+    Within a run of far values the model would only be chasing them: that is left to `_watch`.
+    """
+    return (
+        CLIP if scale.was_far and not scale.was_refused else max(CLIP, FORESEEN * abs(prediction))
+    )
 
 
 @step
-def observe(scale: Scale, value: float, is_target: bool, narrow: float) -> None:
+def input_limit(scale: Scale) -> float:
+    """Where a standardised input is cut off. A heavy tail is let in as it keeps coming."""
+    return max(CLIP, scale.peak)
+
+
+@step
+def observe_target(scale: Scale, value: float, limit: float) -> None:
+    _observe(scale, value, limit, NARROW_TARGET, True)
+
+
+@step
+def observe_input(scale: Scale, value: float, narrow: float) -> None:
+    size, limit = abs(standardise(scale, value)), input_limit(scale)
+    scale.peak *= 1 - 1 / MEMORY
+    if CLIP / 2 < size < TAIL * limit and not scale.was_far and scale.changes >= WARM_UP:
+        scale.peak = max(scale.peak, 2 * min(size, limit))
+    # An input that is stuck, as in an outage, only has to be cut off.
+    _observe(scale, value, CLIP, narrow, False)
+
+
+@step
+def _observe(scale: Scale, value: float, limit: float, narrow: float, if_stuck: bool) -> None:
     scale.rows += scale.changes > 1
     if scale.changes < WARM_UP:
-        if value != scale.last or scale.changes == 0:
+        if abs(value) > SENTINEL and not scale.was_far:
+            scale.was_far = True
+        elif value != scale.last or scale.changes == 0:
             _warm_up(scale, value)
         return
     deviation = value - scale.mean
-    far = abs(deviation) > CLIP * scale.spread
-    if value == scale.last and not far:
+    scale.was_far = abs(deviation) > CLIP * scale.spread
+    if value == scale.last and not (scale.was_far and if_stuck):
         return
     changed = _watch(scale, value, narrow)
     scale.last = value
     if changed and scale.rows >= scale.wait:
         _restart(scale, value)
-    elif changed or abs(deviation) < WILD * scale.spread:
-        deviation = clamp(deviation, max(CLIP * scale.spread, PEAK_GROWTH * scale.peak))
-        scale.peak *= 1 - 1 / MEMORY
-        # A run of far values is left to _watch, unless it has already called for a restart.
-        if changed or (is_target and not scale.was_far):
-            scale.peak = max(scale.peak, abs(deviation))
-        scale.changes += 1
-        rate = 1 / scale.changes if scale.changes < MEMORY else 1 / MEMORY
-        scale.mean += rate * deviation
-        scale.variance = (1 - rate) * (scale.variance + rate * deviation * deviation)
-        _drag_frame(scale)
-    scale.was_far = far
+        return
+    if changed:
+        scale.was_refused = True
+    elif limit == CLIP and abs(deviation) > WILD * scale.spread:
+        return
+    else:
+        deviation = clamp(deviation, limit * scale.spread)
+    scale.changes += 1
+    rate = 1 / scale.changes if scale.changes < MEMORY else 1 / MEMORY
+    scale.mean += rate * deviation
+    scale.variance = (1 - rate) * (scale.variance + rate * deviation * deviation)
+    _drag_frame(scale)
 
 
 @step
@@ -123,7 +154,9 @@ def _drag_frame(scale: Scale) -> None:
 
 @step
 def _restart(scale: Scale, value: float) -> None:
-    scale.wait = 4 * max(scale.wait, FIRST_WAIT)
+    calm = scale.rows >= CALM and not scale.was_refused
+    scale.wait = 0.0 if calm else max(4 * scale.wait, FIRST_WAIT)
+    scale.was_refused = False
     scale.changes = scale.rows = scale.peak = scale.recent_mean = scale.recent_excess = 0.0
     _warm_up(scale, value)
 

@@ -17,6 +17,8 @@ from adaptree.core.encoding import NUMBER
 from adaptree.core.learner import Learner
 from adaptree.core.rows import NOTHING
 
+_PLAIN = (float, int, np.float32, np.integer)
+
 
 class Shortcut:
     """The kernel, bound to one learner and to a buffer for a row, its target and its prediction."""
@@ -51,7 +53,9 @@ class Shortcut:
             if type(x) is np.ndarray:
                 x = x.tolist() if x.dtype.kind == "f" else None
             cells = self._pick(x)
+            if not isinstance(summed := sum(cells, y), _PLAIN) or not math.isfinite(summed):
+                return False
             self._write(*cells, y)
-            return math.isfinite(sum(cells, y))
+            return True
         except (LookupError, TypeError, OverflowError, struct.error):
             return False

@@ -27,6 +27,8 @@ def encode(value: Any) -> tuple[int, float]:
     """Booleans are the numbers 0 and 1, and a duration is its seconds."""
     if isinstance(value, str):
         return CATEGORY, _hash(value)
+    if type(value) is np.ndarray and value.ndim == 0:
+        return encode(value[()])
     if isinstance(value, np.datetime64 | np.timedelta64):
         value = value.astype(f"{value.dtype.char}8[us]").item()
     # pandas' markers are known by name, since it may not be installed.

@@ -8,6 +8,7 @@ import numpy as np
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.driver import drive
 from adaptree.core.lanes import aligned_zeros, broadcast, load, maximum, minimum, store, total
+from adaptree.core.scaling import CLIP
 from adaptree.core.vectors import clamp, inner
 from adaptree.forest.kalman import LARGEST_SURPRISE, Kalman, correct, new_kalman, noise_rate
 from adaptree.forest.memory import HINTS, Memory, ask, memorise, new_memory, recall, restretch
@@ -24,12 +25,13 @@ from adaptree.forest.trees import (
 )
 from adaptree.forest.warps import Warps, correct_warp, locate, new_warps, warp, warp_variance
 
-LINEAR_PRIOR, LINEAR_DRIFT = 30.0, 1e-7
+LINEAR_PRIOR, LINEAR_DRIFT = 3.0, 1e-7
 MIXER_PRIOR, MIXER_DRIFT = 0.07, 2e-6
 LINEAR_TRUST = 1.0  # The mixer's prior on the linear model: a few rows can hand it the lead.
 MIXER_CAUTION, CAUTION = 0.05, 0.005  # See kalman.correct.
 LOYALTY = 0.3  # The part of a tree's error that is the forest's, so the trees share out the work.
-TREE_NOISE_FLOOR = 1e-8  # About the square of what float32 can resolve.
+LEASH = 3.0  # How far a tree's say may be from the others', in root mean square errors.
+TREE_NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays on the next odd one.
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
 BOLD_ROWS = 50  # An input that wakes after this many rows hardly moves the splits at first.
@@ -51,6 +53,7 @@ class State(NamedTuple):
     slots: np.ndarray  # By input: its place in z, or 0 for as long as it has been constant.
     counts: np.ndarray
 
+    tree_count: int
     shares: np.ndarray  # By bundle and lane: 1 / trees, or 0 in a spare lane.
 
     # Scratch.
@@ -82,6 +85,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
         noise=np.ones(shape, np.float32),
         slots=np.zeros(size, np.int64),
         counts=np.zeros(1, COUNTS),
+        tree_count=trees,
         shares=shares,
         outputs=np.zeros(shape, np.float32),
         slopes=aligned_zeros((size, LANES), np.float32),
@@ -96,28 +100,42 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
     for j in range(1, len(state.slots)):
         slot = state.slots[j]
         if slot:
-            locate(state.warps, slot, x[j])
-            ask(state.memory, slot, x[j])
+            value = clamp(x[j], CLIP)  # Only the linear model is trusted with a long tail.
+            locate(state.warps, slot, value)
+            ask(state.memory, slot, value)
             for bundle in range(len(state.outputs)):
-                store(state.trees.z, (bundle, slot), warp(state.warps, bundle, slot, x[j]))
-    mean = 0.0
+                store(state.trees.z, (bundle, slot), warp(state.warps, bundle, slot, value))
     for bundle in range(len(state.outputs)):
-        outputs = evaluate(state.trees, bundle, counts.slots)
-        store(state.outputs, bundle, outputs)
-        mean += total(outputs * load(state.shares, bundle))
-
+        store(state.outputs, bundle, evaluate(state.trees, bundle, counts.slots))
+    mean = _poll(state.outputs, state.noise, state.tree_count, opinions)
     linear = inner(state.linear.weights, x)
     opinions[LINEAR] = linear - mean
-    guess = mean + state.mixer.weights[LINEAR] * opinions[LINEAR]
-    for bundle in range(len(state.outputs)):
-        for lane in range(LANES):
-            if state.shares[bundle, lane]:
-                place = FIRST_TREE + bundle * LANES + lane
-                opinions[place] = state.outputs[bundle, lane] - mean
-                guess += state.mixer.weights[place] * opinions[place]
+    guess = mean
+    for place in range(LINEAR, FIRST_TREE + state.tree_count):
+        guess += state.mixer.weights[place] * opinions[place]
     state.guesses[0], state.guesses[1], state.guesses[2] = linear, mean, guess
     recall(state.memory, counts.slots, counts.rows, guess, opinions)
     return mean + inner(state.mixer.weights, opinions)
+
+
+@step
+def _poll(outputs: np.ndarray, noise: np.ndarray, count: int, opinions: np.ndarray) -> float:
+    """The trees' mean, with their distances from it in `opinions`. A stray one is reined in."""
+    summed, noises, lowest, highest = 0.0, 0.0, math.inf, -math.inf
+    for tree in range(count):
+        output = opinions[FIRST_TREE + tree] = outputs[tree // LANES, tree % LANES]
+        summed, noises = summed + output, noises + noise[tree // LANES, tree % LANES]
+        lowest, highest = min(lowest, output), max(highest, output)
+    if count > 2 and (highest - lowest) ** 2 * count > LEASH**2 * noises:
+        centre, leash = (summed - lowest - highest) / (count - 2), LEASH * math.sqrt(noises / count)
+        summed = 0.0
+        for place in range(FIRST_TREE, FIRST_TREE + count):
+            opinions[place] = centre + clamp(opinions[place] - centre, leash)
+            summed += opinions[place]
+    mean = summed / count
+    for place in range(FIRST_TREE, FIRST_TREE + count):
+        opinions[place] -= mean
+    return mean
 
 
 @step

@@ -11,8 +11,6 @@ import numpy as np
 
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.lanes import Vector, aligned_zeros, broadcast, load, minimum, store, total
-from adaptree.core.scaling import CLIP
-from adaptree.core.vectors import clamp
 from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, STRETCH_UNIT, squared_gaps
 from adaptree.forest.temperaments import LANES
 
@@ -78,8 +76,8 @@ def new_memory(slots: int) -> Memory:
 
 @step
 def ask(memory: Memory, slot: int, value: float) -> None:
-    """Set one input of the row to recall."""
-    memory.query[slot - 1] = KEY_UNIT * clamp(value, CLIP)
+    """Set one input of the row to recall, which must be within 8 spreads."""
+    memory.query[slot - 1] = KEY_UNIT * value
 
 
 @step

@@ -28,6 +28,7 @@ class Forest(Model):
     """
 
     max_inputs = 4096
+    _long_tails = True
 
     def __init__(
         self, *, depth: int = 3, trees: int = 8, seed: int = 0, scale: bool = True
