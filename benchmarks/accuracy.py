@@ -10,7 +10,7 @@ from adaptree.paper import mismatched
 from benchmarks.common import (
     NO_DATA,
     Stream,
-    generate,
+    generate_dense,
     geometric_mean,
     load_streams,
     print_table,
@@ -51,7 +51,7 @@ def overall(streams: dict[str, Stream], peers: dict[str, dict[str, float]]) -> N
 
 
 def trade_off(streams: dict[str, Stream]) -> None:
-    X, y = generate(50_000)
+    X, y = generate_dense(50_000)
     models = {(depth, trees): adaptree.Forest(depth=depth, trees=trees) for depth, trees in SIZES}
     seconds = race({size: lambda m=model: m.clone().run(X, y) for size, model in models.items()})
     usual = seconds[adaptree.Forest().depth, adaptree.Forest().trees]

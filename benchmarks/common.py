@@ -34,10 +34,16 @@ def load_streams(data: Path) -> dict[str, Stream]:
 
 
 def generate(rows: int, inputs: int = 8, seed: int = 0) -> Stream:
-    """A noisy nonlinear stream, for timing."""
+    """A noisy nonlinear function of the first three inputs."""
     random = np.random.default_rng(seed)
     X = random.normal(size=(rows, inputs))
     return X, np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2] + 0.3 * random.normal(size=rows)
+
+
+def generate_dense(rows: int, inputs: int = 8) -> Stream:
+    """For timing. Every input matters, since the Forest spends less on those that do not."""
+    X, y = generate(rows, inputs)
+    return X, y + X.sum(axis=1)
 
 
 def running_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

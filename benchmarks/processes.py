@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from benchmarks.common import generate, print_table, race
+from benchmarks.common import generate_dense, print_table, race
 from benchmarks.peers import VOWPAL_FLAGS, write_vowpal
 
 ROWS = 5_000_000
@@ -30,13 +30,13 @@ def run_arguments(path: object, *more: str) -> list[str]:
 
 
 def table_of(rows: int) -> pl.DataFrame:
-    X, y = generate(rows)
+    X, y = generate_dense(rows)
     return pl.DataFrame(X).with_columns(y=y).select(pl.all().round_sig_figs(6))
 
 
 def long_file(folder: Path) -> None:
     table_of(ROWS).write_csv(folder / "long.csv")
-    write_vowpal(folder / "long.vw", *generate(ROWS))
+    write_vowpal(folder / "long.vw", *generate_dense(ROWS))
     table = []
     for model, peer in ("dat", "vw-linear"), ("forest", "vw-nn"):
         ours = run_arguments(folder / "long.csv", "--model", model)

@@ -11,7 +11,7 @@ import numpy as np
 from river import linear_model, preprocessing
 
 from adaptree import DAT, DFT, Forest
-from benchmarks.common import generate, print_table, race
+from benchmarks.common import generate_dense, print_table, race
 from benchmarks.peers import VOWPAL_FLAGS, as_dicts, drive_vowpal, installed_peers, write_vowpal
 
 ROWS, SLOW_ROWS, ROUNDS = 200_000, 2000, 9
@@ -20,7 +20,7 @@ PAPER: dict[str, Any] = {"learning_rate": 0.001, "scale": False}
 
 def microseconds(jobs: dict[Any, Any], rows: int, inputs: int = 8) -> dict[Any, float]:
     """A row's time for each job, which is a model of ours or a Vowpal Wabbit peer's name."""
-    X, y = generate(rows, inputs)
+    X, y = generate_dense(rows, inputs)
     with tempfile.TemporaryDirectory() as folder:
         write_vowpal(path := Path(folder, "rows.vw"), X, y)
 
@@ -34,7 +34,7 @@ def microseconds(jobs: dict[Any, Any], rows: int, inputs: int = 8) -> dict[Any, 
 
 
 def slow_peer_microseconds(name: str) -> float:
-    job = partial(installed_peers()[name], *generate(SLOW_ROWS))
+    job = partial(installed_peers()[name], *generate_dense(SLOW_ROWS))
     return 1e6 * race({name: job}, rounds=2)[name] / SLOW_ROWS
 
 
@@ -64,7 +64,7 @@ def growth() -> None:
         table.append([f"{kind.__name__}: time at depth {high} over depth {low}", large / small])
     times, sizes = {}, {}
     for inputs in 8, 100, 1000:
-        model, (X, y) = Forest(), generate(3000, inputs)
+        model, (X, y) = Forest(), generate_dense(3000, inputs)
         times[inputs] = race({0: partial(model.learn, X, y)})[0]
         sizes[inputs] = len(pickle.dumps(model))
     table += [
@@ -76,7 +76,7 @@ def growth() -> None:
 
 
 def latency() -> None:
-    X, y = generate(50_000)
+    X, y = generate_dense(50_000)
     models = {
         "Forest": Forest(),
         "River's scaler and linear regression": (
