@@ -51,9 +51,9 @@ def overall(streams: dict[str, Stream], peers: dict[str, dict[str, float]]) -> N
 
 
 def trade_off(streams: dict[str, Stream]) -> None:
-    X, y = generate_dense(50_000)
+    X, y = generate_dense(100_000)
     models = {(depth, trees): adaptree.Forest(depth=depth, trees=trees) for depth, trees in SIZES}
-    seconds = race({size: lambda m=model: m.clone().run(X, y) for size, model in models.items()})
+    seconds = race({size: lambda m=model: m.clone().run(X, y) for size, model in models.items()}, 3)
     usual = seconds[adaptree.Forest().depth, adaptree.Forest().trees]
     table = [
         [*size, geometric_mean(scores(model, streams).values()), seconds[size] / usual]

@@ -54,7 +54,7 @@ def main(data: Path | None) -> None:
     models = {name: getattr(adaptree, name)() for name in ("Forest", "DAT", "DFT")}
     found = peer_scores(data, streams) | {name: scores(m, streams) for name, m in models.items()}
     errors = {name: geometric_mean(each.values()) for name, each in found.items()}
-    times = microseconds(models | {name: name for name in VOWPAL_FLAGS}, 200_000)
+    times = microseconds(models | {name: name for name in VOWPAL_FLAGS}, 500_000)
     for name in sorted(LABELS.keys() & installed_peers().keys() - times.keys()):
         times[name] = slow_peer_microseconds(name)
     points = [(name, 1e6 / each, errors[name]) for name, each in times.items()]

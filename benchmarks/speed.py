@@ -14,7 +14,7 @@ from adaptree import DAT, DFT, Forest
 from benchmarks.common import generate_dense, print_table, race
 from benchmarks.peers import VOWPAL_FLAGS, as_dicts, drive_vowpal, installed_peers, write_vowpal
 
-ROWS, SLOW_ROWS, ROUNDS = 200_000, 2000, 9
+ROWS, SLOW_ROWS, ROUNDS = 500_000, 2000, 5
 PAPER: dict[str, Any] = {"learning_rate": 0.001, "scale": False}
 
 

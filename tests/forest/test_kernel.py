@@ -8,13 +8,19 @@ from numpy.testing import assert_allclose
 
 from adaptree import Forest
 from adaptree.forest import memory
+from adaptree.forest.trees import SETTLED
 from tests.models import curved, fingerprint
 from tests.naive.forest import NaiveForest
 
 
 @pytest.mark.parametrize(
     ("inputs", "depth", "trees", "rows"),
-    [(3, 3, 8, 150), (11, 2, 11, 80), (40, 1, 2, 80), (2, 0, 1, memory.ROWS + 200)],
+    [
+        (3, 3, 8, 150),
+        (11, 2, 11, 80),
+        (40, 1, 2, 80),
+        (2, 0, 1, memory.ROWS + 200),
+    ],
 )
 def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
     X, y = curved(rows, inputs)
@@ -28,6 +34,20 @@ def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
     found = Forest(depth=depth, trees=trees, seed=5, scale=False).run(X, y, w)
     assert_allclose(found[:20], expected[:20], atol=1e-4)
     assert_allclose(found, expected, atol=3e-3)  # Learning magnifies the rounding of float32.
+
+
+def test_it_equals_the_naive_forest_once_the_covariances_take_turns():
+    X, y = curved(120)
+    naive = NaiveForest(3, depth=2, trees=3, seed=0, memory=memory.ROWS)
+    model = Forest(depth=2, trees=3, scale=False)
+    model.learn(X[:40], y[:40])
+    for row in zip(X[:40], y[:40], strict=True):
+        naive.step(*row, 1)
+    # Whole turns of the memory's ring, so that it goes on where it was.
+    naive.rows += -(-SETTLED // memory.ROWS) * memory.ROWS
+    model._learner.state.counts["rows"] = naive.rows
+    expected = [naive.step(*row, 1) for row in zip(X[40:], y[40:], strict=True)]
+    assert_allclose(model.run(X[40:], y[40:]), expected, atol=1e-3)
 
 
 def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):

@@ -73,7 +73,7 @@ class Tree:
     def predict(self, x):
         return self.output(self.weights @ self.warped(x))
 
-    def learn(self, x, error, weight, rate):
+    def learn(self, x, error, weight, rate, rows):
         """Returns the slopes in the inputs, leaving out the bends."""
         z = self.warped(x)
         nudged = self.weights @ z + 1j * STEP * np.eye(len(self.weights))
@@ -84,7 +84,8 @@ class Tree:
         bend_gains, volume_gains = self.bend_variances * by_bend, self.volume_variances * by_volume
 
         self.noise = max(track(self.noise, error, rate), 1e-5)
-        variance = max(self.noise, 0.005 * error**2) / weight + gradients @ gains @ z
+        own = gradients @ gains @ z
+        variance = max(self.noise, 0.005 * error**2) / weight + own
         variance += np.sum(bend_gains * by_bend) + volume_gains @ by_volume
         self.weights += gains * error / variance
         self.bends += bend_gains * error / variance
@@ -92,8 +93,10 @@ class Tree:
         self.volumes = self.volumes.clip(0.02, 20)
 
         outer = gains[:, :, None] * gains[:, None, :] * within_groups(len(z), 9)
-        growth = 5e-7 * self.covariances + (self.drifts * self.noise)[:, None, None]
-        self.covariances += growth * np.eye(len(z)) - outer / variance
+        turns = 1 if rows < 32_768 else 3
+        growth = 5e-7 * self.covariances + turns * (self.drifts * self.noise)[:, None, None]
+        change = growth * np.eye(len(z)) - turns * outer / (variance + (turns - 1) * own)
+        self.covariances[rows % turns :: turns] += change[rows % turns :: turns]
         self.covariances[0, 0, 0] += self.trait("level drift") * self.noise
         self.bend_variances += 1e-5 * self.bend_priors * self.noise * hats(x)
         self.bend_variances -= bend_gains**2 / variance
@@ -156,7 +159,10 @@ class NaiveForest:
         rate = max(3 / (self.rows + 4), 0.004) * min(weight, 1)
         if self.rows:  # The first row only shows which inputs vary.
             errors = 0.7 * (y - outputs) + 0.3 * (y - mean)
-            slopes = [t.learn(x, e, weight, rate) for t, e in zip(self.trees, errors, strict=True)]
+            slopes = [
+                t.learn(x, e, weight, rate, self.rows)
+                for t, e in zip(self.trees, errors, strict=True)
+            ]
             self.relevance += rate * (np.mean(slopes, axis=0) ** 2 - self.relevance)
         self.linear.learn(extended, y - linear, weight, rate, 1e-7 * self.linear.noise, 0.005)
         self.mixer.learn(np.r_[hints, opinions], y - prediction, weight, rate, 2e-6, 0.05)

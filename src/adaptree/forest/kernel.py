@@ -16,7 +16,8 @@ from adaptree.forest.temperaments import LANES, bundles
 from adaptree.forest.trees import (
     Trees,
     bound_covariances,
-    correct_trees,
+    correct_covariances,
+    correct_weights,
     differentiate,
     evaluate,
     new_trees,
@@ -176,9 +177,8 @@ def _update_bundle(state: State, bundle: int, target: float, weight: float, rate
     noise = maximum(noise, TREE_NOISE_FLOOR)
     store(state.noise, bundle, noise)
 
-    variance = maximum(noise, CAUTION * error * error) / weight + differentiate(
-        trees, bundle, slots
-    )
+    own = differentiate(trees, bundle, slots)
+    variance = own + maximum(noise, CAUTION * error * error) / weight
     for slot in range(1, slots):
         slopes = slope(trees, bundle, slot)
         store(state.slopes, slot, slopes)
@@ -191,7 +191,8 @@ def _update_bundle(state: State, bundle: int, target: float, weight: float, rate
         state.memory.relevance[slot] += rate * mean_slope * mean_slope
 
     precision = broadcast(np.float32(1)) / variance
-    correct_trees(trees, bundle, slots, error, precision, noise)
+    correct_weights(trees, bundle, slots, error * precision)
+    correct_covariances(trees, bundle, slots, state.counts[0].rows, variance, own, noise)
     for slot in range(1, slots):
         z, slopes = load(trees.z, (bundle, slot)), load(state.slopes, slot)
         pull, shrink = slopes * precision * error, slopes * precision * slopes

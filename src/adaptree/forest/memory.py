@@ -14,7 +14,7 @@ from adaptree.core.lanes import Vector, aligned_zeros, broadcast, load, minimum,
 from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, STRETCH_UNIT, squared_gaps
 from adaptree.forest.temperaments import LANES
 
-ROWS = 1024
+ROWS = 768
 PAGE = 4 * LANES  # Rows measured at once: enough independent sums to keep the processor busy.
 NEIGHBOURS = 3.0  # The summed closeness^4 at which the sharpness aims.
 SHARPNESS_STEP = 1.02
@@ -120,8 +120,9 @@ def recall(memory: Memory, slots: int, rows: int, guess: float, hints: np.ndarra
         narrow_errors += share * fourth * error
 
     latest = latest_errors = np.float32(0)
+    newest = (rows - 1) % ROWS
     for age in range(LATEST):
-        row = (rows - 1 - age) & (ROWS - 1)
+        row = newest - age + ROWS * (age > newest)
         fresh = _FRESHNESS[age] * memory.closeness[row] * memory.weights[row]
         latest += fresh
         latest_errors += fresh * memory.errors[row]
@@ -138,7 +139,7 @@ def memorise(
     memory: Memory, slots: int, rows: int, guess: float, error: float, weight: float
 ) -> None:
     """Put the row that was just recalled in the place of the oldest."""
-    row = rows & (ROWS - 1)
+    row = rows % ROWS
     for j in range(slots - 1):
         memory.keys[row // PAGE, j // 2, row % PAGE * 2 + j % 2] = memory.query[j]
     memory.errors[row], memory.targets[row], memory.weights[row] = error, guess + error, weight

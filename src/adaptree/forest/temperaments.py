@@ -9,7 +9,7 @@ LANES = 8
 
 # A prior is a variance at the start. A drift is what a row adds to it, in priors times the noise.
 _TRAITS = {
-    "model prior": [0.15, 0.15, 1, 1, 0.15, 0.15, 1, 1],
+    "model prior": [0.15, 0.15, 0.15, 1, 0.15, 0.15, 1, 1],
     "split prior": [15, 50, 15, 50, 50, 15, 50, 15],
     "volume prior": [0.003, 0.03, 0.03, 0.003, 0.03, 0.003, 0.003, 0.03],
     "bend prior": [0, 3, 0, 0.03, 15, 0, 0.3, 70],  # Unbent trees keep slanted borders straight.

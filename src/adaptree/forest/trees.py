@@ -19,6 +19,7 @@ from adaptree.forest.triangles import GROUP, PAIRS, add_outer, project
 MODEL_DECAY = 0.8  # A model's prior, beside that of the level above.
 # More than rounding can take from a float32 covariance in a step, so it stays positive definite.
 JITTER = 5e-7
+SETTLED, TURNS = 32_768, 3  # From that row on, a covariance is corrected at one row in so many.
 LARGEST_VARIANCE = 10.0  # In priors. Drift would add for ever along what the data never shows.
 
 
@@ -177,24 +178,37 @@ def slope(trees: Trees, bundle: int, slot: int) -> Vector:
 
 
 @step
-def correct_trees(
-    trees: Trees, bundle: int, slots: int, error: Vector, precision: Vector, noise: Vector
-) -> None:
-    """The Kalman step. `precision` is one over the error's variance."""
-    jitter, noise_share = broadcast(np.float32(JITTER)), noise / slots
+def correct_weights(trees: Trees, bundle: int, slots: int, pull: Vector) -> None:
+    """The first half of the Kalman step. `pull` is the error over its variance."""
     for group in range(_groups(slots)):
-        first = group * GROUP
         for block in range(trees.weights.shape[1]):
-            gradient = load(trees.gradients, (bundle, block))
-            pull, shrink = gradient * precision * error, 0.0 - gradient * precision * gradient
+            step_size = load(trees.gradients, (bundle, block)) * pull
             for i in range(GROUP):
-                at, gain = (bundle, block, first + i), load(trees.gains, (block, first + i))
-                store(trees.weights, at, load(trees.weights, at) + pull * gain)
-            matrix, drift = (
-                (bundle, block, group, 0),
-                load(trees.drifts, (bundle, block)) * noise_share,
-            )
-            add_outer(trees.covariances, matrix, trees.gains, (block, first), shrink, jitter, drift)
+                at, gain = (
+                    (bundle, block, group * GROUP + i),
+                    load(trees.gains, (block, group * GROUP + i)),
+                )
+                store(trees.weights, at, load(trees.weights, at) + step_size * gain)
+
+
+@step
+def correct_covariances(
+    trees: Trees, bundle: int, slots: int, rows: int, variance: Vector, own: Vector, noise: Vector
+) -> None:
+    """The second half, given the error's variance and the part of it that is the trees' own.
+
+    Once the covariances have settled, the blocks take turns, and each counts its row several times.
+    """
+    turns = 1 if rows < SETTLED else TURNS
+    precision = turns / (variance + (turns - 1) * own)
+    jitter, noise_share = broadcast(np.float32(JITTER)), noise * (turns / slots)
+    for group in range(_groups(slots)):
+        for block in range(rows % turns, trees.weights.shape[1], turns):
+            gradient = load(trees.gradients, (bundle, block))
+            shrink = 0.0 - gradient * precision * gradient
+            drift = load(trees.drifts, (bundle, block)) * noise_share
+            matrix, gains = (bundle, block, group, 0), (block, group * GROUP)
+            add_outer(trees.covariances, matrix, trees.gains, gains, shrink, jitter, drift)
     level, level_drift = (bundle, 0, 0, 0), load(trees.level_drifts, bundle) * noise
     store(trees.covariances, level, load(trees.covariances, level) + level_drift)
 
