@@ -28,7 +28,7 @@ _EPOCH_WEEKDAY = 3  # 1 January 1970 was a Thursday.
 
 # A column remembers this many categories. Each has one bucket, where it displaces the rarest.
 BUCKETS, BUCKET_SIZE = 2048, 4
-CODE_BITS = 13
+CODES = 61  # Odd, so that the bits tell apart categories with the same code, or with near ones.
 CATEGORY_MEMORY = 200.0  # Rows of a category over which its mean target forgets.
 ENTRY = np.dtype([(name, np.float64) for name in ("code", "count", "mean", "arrival")])
 
@@ -70,11 +70,9 @@ def _expand_category(
         entry = categories[table, _find(categories, table, code)]
         if entry.code == code:
             inputs[at] = entry.mean
-            arrival, mirrored = int(entry.arrival), 0
-            for bit in range(CODE_BITS):  # Mirrored, the codes so far are always spread evenly.
-                mirrored = 2 * mirrored + ((arrival >> bit) & 1)
+            arrival = int(entry.arrival)
             inputs[at + 1], inputs[at + 2] = arrival & 1, (arrival >> 1) & 1
-            inputs[at + 3] = mirrored / 2**CODE_BITS
+            inputs[at + 3] = arrival % CODES
 
 
 @step
