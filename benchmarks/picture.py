@@ -16,7 +16,7 @@ OURS, THEIRS = "#c2410c", "#475569"
 LABELS = {
     "padasip-rls": "padasip RLS",
     "river-hoeffding": "River Hoeffding",
-    "river-arf": "River ARF",
+    "river-arf": "River\nARF",
     "river-amf": "River AMF",
     "river-knn": "River k-NN",
     "river-linear": "River linear",
@@ -26,7 +26,7 @@ LABELS = {
     "moa-soknl": "MOA SOKNL",
     "moa-sgbr-scaled": "MOA boosting",
 }
-LABELLED_BELOW = {"river-arf", "moa-soknl"}
+LABELLED_BELOW = {"moa-soknl"}
 
 
 def draw(points: list[tuple[str, float, float]]) -> None:
@@ -38,7 +38,7 @@ def draw(points: list[tuple[str, float, float]]) -> None:
         offset = 0, -13 if name in LABELLED_BELOW else 6
         style = {"color": colour, "ha": "center", "fontsize": 9}
         axes.annotate(label, (rate, error), offset, textcoords="offset points", **style)
-    axes.set(xscale="log", xlabel="Rows per second, on 8 inputs and one core")
+    axes.set(xscale="log", xlabel="Rows per second, on 8 inputs")
     axes.set_ylabel("Error on 16 public streams (lower is better)")
     axes.margins(0.1, 0.12)
     axes.set_ylim(bottom=0)

@@ -17,7 +17,7 @@ import numpy as np
 import adaptree
 from benchmarks.common import generate, print_table, race
 
-KEYS, ROWS, MICRO_BATCHES = 1000, 1_000_000, 4
+KEYS, ROWS, MICRO_BATCHES = 200, 200_000, 2
 TWO_EXECUTORS = "local-cluster[2,1,1024]"
 LOOPBACK = "127.0.0.1"
 ROLES: dict[str, Any] = {"key": "sensor", "order_by": "step", "target": "y"}
