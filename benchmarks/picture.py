@@ -26,7 +26,8 @@ LABELS = {
     "moa-soknl": "MOA SOKNL",
     "moa-sgbr-scaled": "MOA boosting",
 }
-LABELLED_BELOW = {"moa-soknl"}
+ABOVE = (0, 6)
+LABEL_OFFSETS = {"moa-soknl": (0, -13), "river-knn": (30, -3)}
 
 
 def draw(points: list[tuple[str, float, float]]) -> None:
@@ -35,7 +36,7 @@ def draw(points: list[tuple[str, float, float]]) -> None:
     for name, rate, error in points:
         colour, label = (THEIRS, LABELS[name]) if name in LABELS else (OURS, f"adaptree {name}")
         axes.plot(rate, error, "o", color=colour)
-        offset = 0, -13 if name in LABELLED_BELOW else 6
+        offset = LABEL_OFFSETS.get(name, ABOVE)
         style = {"color": colour, "ha": "center", "fontsize": 9}
         axes.annotate(label, (rate, error), offset, textcoords="offset points", **style)
     axes.set(xscale="log", xlabel="Rows per second, on 8 inputs")
