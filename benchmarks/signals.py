@@ -7,6 +7,7 @@ import numpy as np
 
 import adaptree
 from benchmarks.common import NO_DATA, ROWS, Stream, load, print_table, score, standardised
+from benchmarks.peers import rls
 
 # Each signal's lags, of the target and of the input alike, and its first row.
 ONE_STEP = {
@@ -34,13 +35,6 @@ def lag_matrix(u: np.ndarray, y: np.ndarray, lags: int) -> np.ndarray:
     """What `lagged` gives its model. The first values stand in for those before them."""
     past = (np.arange(len(y))[:, None] - np.arange(lags + 1)).clip(0)
     return np.column_stack([y[past[:, 1:]], u[past].reshape(len(y), -1)])
-
-
-def rls(X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    import padasip
-
-    peer = padasip.filters.FilterRLS(X.shape[1] + 1, mu=0.9995, eps=1.0, w="zeros")
-    return peer.run(y, np.column_stack([X, np.ones(len(y))]))[0]
 
 
 def one_step(data: Path, model: Any = None) -> None:

@@ -25,9 +25,13 @@ class Learner(NamedTuple):
     state: Any  # A named tuple, whose attribute LEARNED names the parts that learning changes.
     kernel: Kernel
 
-    def arrays(self) -> Arrays:
-        """Views of all that learning changes. The other arrays are constants or scratch."""
+    def learned(self) -> Arrays:
+        """All that learning changes. The other arrays are constants or scratch."""
         return dict([*_learned("stream", self.stream), *_learned("model", self.state)])
+
+    def arrays(self) -> Arrays:
+        """Views of those, as they are saved."""
+        return {name: _plain(array) for name, array in self.learned().items()}
 
     def copy_arrays(self) -> Arrays:
         return {name: array.copy() for name, array in self.arrays().items()}
@@ -100,10 +104,8 @@ def advance(
         for part in map(slice, cuts, cuts[1:]):
             if part.start in joins:
                 # Columns join by being learned, so their first row is predicted without them.
-                X, before_joining = (
-                    current.columns.arrange(rows.take(slice(part.start, part.start + 1))),
-                    np.empty(1),
-                )
+                X = current.columns.arrange(rows.take(slice(part.start, part.start + 1)))
+                before_joining = np.empty(1)
                 current.run(X, NOTHING, NOTHING, before_joining, NOTHING, 0.0, part.start)
                 current, narrower = allocate(joins[part.start]), current
                 current.inherit(narrower)
@@ -119,10 +121,13 @@ def advance(
 
 
 def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
-    if not isinstance(part, np.ndarray):
+    if isinstance(part, np.ndarray):
+        yield name, part
+    else:
         for field in part.LEARNED:
             yield from _learned(f"{name}.{field}", getattr(part, field))
-    elif part.dtype.names:  # A record's fields share one type, so they can be one more axis.
-        yield name, part[..., None].view(part.dtype[0])
-    else:
-        yield name, part
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """A record's fields share one type, so they can be one more axis."""
+    return array[..., None].view(array.dtype[0]) if array.dtype.names else array

@@ -6,7 +6,6 @@ dealt into crews, each with one set of those and one lock, and own only the arra
 
 import copy
 import threading
-from collections.abc import Iterator
 from itertools import accumulate, count
 from typing import Any, TypeVar
 
@@ -93,8 +92,7 @@ class _Mould:
             member._line = member._widen(member._line, columns)
         else:
             widen(member, columns)
-        learner = self._model._learner
-        learned = [*_learned(learner.stream), *_learned(learner.state)]
+        learned = [array for array in self._model._learner.learned().values() if array.size]
         # A copy keeps them in one block of memory, which is quicker to get than many.
         sizes = (-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in learned)
         *offsets, self._size = accumulate(sizes, initial=0)
@@ -125,14 +123,6 @@ class _Mould:
             elif isinstance(field, tuple) and hasattr(field, "_fields"):
                 fields[place] = self._combine(memory, field, shared[place])
         return source._make(fields)
-
-
-def _learned(part: Any) -> Iterator[np.ndarray]:
-    if not isinstance(part, np.ndarray):
-        for name in part.LEARNED:
-            yield from _learned(getattr(part, name))
-    elif part.size:
-        yield part
 
 
 def _twin(original: Original, **changes: Any) -> Original:
