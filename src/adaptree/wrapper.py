@@ -47,8 +47,7 @@ def check_model(model: Any, *kinds: type) -> Any:
 
 def may_refuse(model: Model, columns: Columns, rows: Rows) -> bool:
     """Whether learning the rows could raise, given the columns that are known."""
-    stream = model._learner.stream
-    return stream.given_rate or not stream.scaled or not _fit(columns, rows)
+    return model._learner.may_diverge or not _fit(columns, rows)
 
 
 def _fit(columns: Columns, rows: Rows) -> bool:
@@ -61,9 +60,7 @@ def _fit(columns: Columns, rows: Rows) -> bool:
 
 def widen(model: Model, columns: Columns) -> None:
     """Let further columns join the model now."""
-    wider = model._allocate(columns)
-    wider.inherit(model._learner)
-    model._current = wider
+    model._current = model._learner.widened(columns, model._allocate)
 
 
 def fill(model: Model, saved: Arrays) -> None:

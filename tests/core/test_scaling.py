@@ -1,35 +1,79 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from adaptree.core.compiling import Kernel
-from adaptree.core.scaling import CLIP, new_scales, observe_target
+from adaptree.core.lanes import load, store
+from adaptree.core.scaling import (
+    CLIP,
+    NARROW_SUSPECT,
+    NARROW_TARGET,
+    input_limits,
+    new_scales,
+    observe,
+)
+from tests.naive.scaling import NaiveScale
+
+LANES = np.arange(4.0)
 
 
-def _follow(scales, values, frames):
-    for row in range(len(values)):
-        observe_target(scales[0], values[row], CLIP)
-        frames[row, 0], frames[row, 1] = scales[0].centre, scales[0].spread
+def _follow(scales, table, limits, found):
+    for row in range(len(table)):
+        observe(scales[0], load(table, row), load(LANES, 0) == 0, limits[row], NARROW_SUSPECT)
+        store(found, (row, 0), load(scales[0].centre, 0))
+        store(found, (row, 1), load(scales[0].spread, 0))
+        store(found, (row, 2), input_limits(scales[0]))
 
 
 FOLLOW = Kernel(_follow, cache=False)
 
 
+def follow(table, limits=CLIP):
+    """The scales of a target and three inputs; and each row's centres, spreads and limits."""
+    scales, found = new_scales(4, True), np.empty((len(table), 3, 4))
+    FOLLOW(scales, np.ascontiguousarray(table, float), np.full(len(table), limits), found)
+    return scales[0], found
+
+
 def frames(values):
-    """The centre and the spread after each value."""
-    found = np.empty((len(values), 2))
-    FOLLOW(new_scales(1, True), np.asarray(values, float), found)
-    return found
+    """A target's centre and spread after each value."""
+    return follow(np.column_stack([values] * 4))[1][:, :2, 0]
 
 
 def normal(count, seed=0):
     return np.random.default_rng(seed).normal(size=count)
 
 
+def troubled(random):
+    """A column that shifts, shrinks, sticks, has gaps and has faults."""
+    stretches = []
+    while sum(map(len, stretches)) < 6000:
+        noise = random.standard_t(random.choice([2, 30]), random.choice([5, 40, 300, 1500]))
+        stretches.append(random.choice([0, 0, 50]) + random.choice([0, 1e-4, 1, 1, 30]) * noise)
+    values = np.concatenate(stretches)[:6000]
+    for odd, count in (np.nan, 300), (1e20, 3), (-9999, 5):
+        values[(6000 * random.random(count) ** 4).astype(int)] = odd
+    return values
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_each_lane_equals_the_naive_scaler(seed):
+    random = np.random.default_rng(seed)
+    table = np.column_stack([troubled(random) for _ in LANES])
+    limits = random.choice([CLIP, CLIP, 50.0], len(table))
+    for lane, found in enumerate(follow(table, limits)[1].T):
+        naive, expected = NaiveScale(lane == 0, NARROW_SUSPECT if lane else NARROW_TARGET), []
+        for value, limit in zip(table[:, lane], limits, strict=True):
+            naive.observe(value, CLIP if lane else limit)
+            expected.append((naive.centre, naive.spread, max(naive.peak, CLIP)))
+        assert_allclose(found.T, expected, rtol=1e-6, atol=1e-9)
+
+
 def test_the_moments_are_those_of_numpy():
-    values, scales = 1e9 + 3 * normal(1500), new_scales(1, True)
-    FOLLOW(scales, values, np.empty((len(values), 2)))
-    assert scales["mean"][0] == pytest.approx(values.mean(), abs=1e-4)
-    assert scales["variance"][0] == pytest.approx(values.var(), rel=1e-5)
+    table = 1e9 + 3 * normal((1500, 4))
+    scales, _ = follow(table)
+    assert scales["mean"] == pytest.approx(table.mean(axis=0), abs=1e-4)
+    assert scales["variance"] == pytest.approx(table.var(axis=0), rel=1e-5)
 
 
 def test_the_frame_of_a_steady_column_comes_to_rest():

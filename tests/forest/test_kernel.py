@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from adaptree import Forest
-from adaptree.forest import memory
 from adaptree.forest.trees import SETTLED
 from tests.models import curved, fingerprint
 from tests.naive.forest import NaiveForest
@@ -19,7 +18,7 @@ from tests.naive.forest import NaiveForest
         (3, 3, 8, 150),
         (11, 2, 11, 80),
         (40, 1, 2, 80),
-        (2, 0, 1, memory.ROWS + 200),
+        (2, 0, 1, 2500),
     ],
 )
 def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
@@ -29,25 +28,27 @@ def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
     for row, weight in enumerate(w):
         relative.append(weight / typical)
         typical += max(1 / (row + 1), 0.01) * (weight - typical)
-    naive = NaiveForest(inputs, depth, trees, seed=5, memory=memory.ROWS)
+    naive = NaiveForest(inputs, depth, trees, seed=5)
     expected = [naive.step(*row) for row in zip(X, y, relative, strict=True)]
     found = Forest(depth=depth, trees=trees, seed=5, scale=False).run(X, y, w)
     assert_allclose(found[:20], expected[:20], atol=1e-4)
     assert_allclose(found, expected, atol=3e-3)  # Learning magnifies the rounding of float32.
 
 
-def test_it_equals_the_naive_forest_once_the_covariances_take_turns():
-    X, y = curved(120)
-    naive = NaiveForest(3, depth=2, trees=3, seed=0, memory=memory.ROWS)
+def test_it_equals_the_naive_forest_once_rows_are_passed_and_the_covariances_take_turns():
+    X, y = curved(300)
+    naive = NaiveForest(3, depth=2, trees=3, seed=0)
     model = Forest(depth=2, trees=3, scale=False)
-    model.learn(X[:40], y[:40])
-    for row in zip(X[:40], y[:40], strict=True):
+    model.learn(X[:150], y[:150])
+    for row in zip(X[:150], y[:150], strict=True):
         naive.step(*row, 1)
-    # Whole turns of the memory's ring, so that it goes on where it was.
-    naive.rows += -(-SETTLED // memory.ROWS) * memory.ROWS
-    model._learner.state.counts["rows"] = naive.rows
-    expected = [naive.step(*row, 1) for row in zip(X[40:], y[40:], strict=True)]
-    assert_allclose(model.run(X[40:], y[40:]), expected, atol=1e-3)
+    naive.rows += 1 << 16  # Whole turns of the ring of the latest rows, which goes on where it was.
+    naive.lessons += SETTLED
+    counts = model._learner.state.counts
+    counts["rows"], counts["lessons"] = naive.rows, naive.lessons
+    expected = [naive.step(*row, 1) for row in zip(X[150:], y[150:], strict=True)]
+    assert_allclose(model.run(X[150:], y[150:]), expected, atol=1e-3)
+    assert 40 < counts["lessons"][0] - SETTLED - 150 < 100
 
 
 def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):

@@ -16,7 +16,7 @@ def within_groups(size, group):
 
 
 def track(noise, error, rate):
-    return noise + rate * (min(error**2, 100 * noise) - noise)
+    return noise + rate * (min(error**2, 10 * noise) - noise)
 
 
 class Linear:
@@ -24,32 +24,32 @@ class Linear:
         self.weights, self.covariance = np.zeros(size), prior * np.eye(size)
         self.prior, self.noise = prior, 1.0
 
-    def learn(self, x, error, weight, rate, drift, caution):
-        self.noise = track(self.noise, error, rate)
+    def learn(self, x, error, weight, caution):
         gain = self.covariance @ x
         variance = max(self.noise, caution * error**2) / weight + x @ gain
         self.weights += gain * error / variance
         self.covariance -= np.outer(gain, gain) / variance * within_groups(len(x), 32)
+
+    def drift(self, drift):
         self.covariance += drift * np.diag(self.covariance.diagonal() < self.prior)
 
 
 def hats(x):
     """Each input's share in each knot, on the coarse grid and then on the fine one."""
-    along = 0.5 + 0.5 * x[:, None] / np.hypot(2, x[:, None])
+    along = 0.5 + 0.5 * x[:, None] / np.hypot(1.7, x[:, None])
     return np.hstack([(1 - abs(along * n - np.arange(n + 1))).clip(0) for n in (8, 40)])
 
 
 class Tree:
     def __init__(self, splits, temperament):
         (self.inner, size), self.trait = splits.shape, temperament
-        levels = np.log2(np.arange(self.inner) + 1).astype(int)
-        models = temperament("model prior") * 0.8 ** np.r_[0, levels + 1]
-        self.priors = np.r_[models, np.full(self.inner, temperament("split prior"))] / size
+        priors = [temperament("model prior"), temperament("split prior")]
+        self.priors = np.repeat(priors, [self.inner + 1, self.inner]) / size
         drifts = [temperament("model drift"), temperament("split drift")]
         self.drifts = self.priors * np.repeat(drifts, [self.inner + 1, self.inner])
         self.weights = np.vstack([np.zeros((self.inner + 1, size)), splits / np.sqrt(size)])
         self.covariances = self.priors[:, None, None] * np.eye(size)
-        self.bend_priors = temperament("bend prior") * np.repeat([1, 0.06], [9, 41])
+        self.bend_priors = temperament("bend prior") * np.repeat([1, 0.08], [9, 41])
         self.bends = np.zeros((size - 1, 50))
         self.bend_variances = self.bends + self.bend_priors
         self.volumes = np.ones(size - 1)
@@ -73,8 +73,8 @@ class Tree:
     def predict(self, x):
         return self.output(self.weights @ self.warped(x))
 
-    def learn(self, x, error, weight, rate, rows):
-        """Returns the slopes in the inputs, leaving out the bends."""
+    def learn(self, x, error, weight, lessons, rows):
+        """`rows` is since the last lesson. Returns the slopes in the inputs, bends left out."""
         z = self.warped(x)
         nudged = self.weights @ z + 1j * STEP * np.eye(len(self.weights))
         gradients = np.array([self.output(responses).imag / STEP for responses in nudged])
@@ -83,7 +83,6 @@ class Tree:
         gains = gradients[:, None] * (self.covariances @ z)
         bend_gains, volume_gains = self.bend_variances * by_bend, self.volume_variances * by_volume
 
-        self.noise = max(track(self.noise, error, rate), 1e-5)
         own = gradients @ gains @ z
         variance = max(self.noise, 0.005 * error**2) / weight + own
         variance += np.sum(bend_gains * by_bend) + volume_gains @ by_volume
@@ -93,12 +92,13 @@ class Tree:
         self.volumes = self.volumes.clip(0.02, 20)
 
         outer = gains[:, :, None] * gains[:, None, :] * within_groups(len(z), 9)
-        turns = 1 if rows < 32_768 else 3
-        growth = 5e-7 * self.covariances + turns * (self.drifts * self.noise)[:, None, None]
+        noises = rows * self.noise
+        turns = 1 if lessons < 16_384 else 3
+        growth = 5e-7 * self.covariances + turns * (self.drifts * noises)[:, None, None]
         change = growth * np.eye(len(z)) - turns * outer / (variance + (turns - 1) * own)
-        self.covariances[rows % turns :: turns] += change[rows % turns :: turns]
-        self.covariances[0, 0, 0] += self.trait("level drift") * self.noise
-        self.bend_variances += 1e-5 * self.bend_priors * self.noise * hats(x)
+        self.covariances[lessons % turns :: turns] += change[lessons % turns :: turns]
+        self.covariances[0, 0, 0] += self.trait("level drift") * noises
+        self.bend_variances += 1e-5 * self.bend_priors * noises * hats(x)
         self.bend_variances -= bend_gains**2 / variance
         self.bend_variances = self.bend_variances.clip(max=self.bend_priors)
         self.volume_variances += 1e-5 * self.trait("volume prior") - volume_gains**2 / variance
@@ -111,8 +111,54 @@ class Tree:
         self.covariances *= factors[:, :, None] * factors[:, None, :]
 
 
+class Memory:
+    """A row is its key, its error, its target and its weight. The latest comes first."""
+
+    def __init__(self, inputs):
+        self.latest = np.empty((0, inputs + 3))
+        self.cells, self.centres, self.usage = (
+            [self.latest] * 16,
+            np.zeros((16, inputs)),
+            np.ones(16),
+        )
+        self.relevance, self.metric = np.zeros(inputs), np.full(inputs, 1 / inputs)
+        self.sharpness = 1.0
+
+    def distances(self, keys, key):
+        gaps = (keys - key) * np.trunc(32767 * np.sqrt(self.metric)) // 2**16
+        return (gaps**2).sum(axis=1)
+
+    def closeness(self, rows, key):
+        distances = self.distances(rows[:, :-3], key) / (2000 * 32767 / 2**16) ** 2
+        return 1 / (1 + self.sharpness * distances).clip(max=1000)
+
+    def recall(self, key, guess):
+        self.cell = np.argmin((self.distances(self.centres, key) + 1) * self.usage)
+        errors, targets, weights = self.cells[self.cell][:, -3:].T
+        closeness = self.closeness(self.cells[self.cell], key)
+        wide, narrow = weights * closeness**4, weights * closeness**8
+        ages = np.arange(1, len(self.latest) + 1)
+        fresh = self.latest[:, -1] * self.closeness(self.latest, key) ** 2 / (1 + (ages / 3) ** 2)
+        self.crowd = wide.sum()
+        return [
+            wide @ (targets - guess) / (wide.sum() + 0.6),
+            narrow @ errors / (narrow.sum() + 0.04),
+            fresh @ self.latest[:, -3] / (fresh.sum() + 0.08),
+        ]
+
+    def memorise(self, row, rows):
+        self.latest = np.vstack([row, self.latest[:15]])
+        cell = rows // 8 if rows < 128 else self.cell
+        for each in range(16) if rows < 128 else [cell]:
+            self.cells[each] = np.vstack([row, self.cells[each][:127]])
+        gap = row[:-3] - self.centres[cell]
+        self.centres[cell] += gap if rows < 128 else np.floor(gap / 64 + 0.5)
+        self.usage += 0.001 * (16 * (np.arange(16) == cell) - self.usage)
+        self.sharpness = np.clip(self.sharpness * 1.02 ** (1 if self.crowd > 3 else -1), 0.01, 1e4)
+
+
 class NaiveForest:
-    def __init__(self, inputs, depth, trees, seed, memory):
+    def __init__(self, inputs, depth, trees, seed):
         lanes = -(-trees // 8) * 8
         shape = inputs + 1, lanes // 8, 2**depth - 1, 8
         noise = np.random.RandomState(seed).standard_normal(shape)
@@ -120,27 +166,9 @@ class NaiveForest:
             Tree(noise[:, k // 8, :, k % 8].T, lambda name, k=k: float(trait(name, 8)[0, k % 8]))
             for k in range(trees)
         ]
-        self.linear, self.mixer = Linear(inputs + 1, 3), Linear(5 + trees, 0.07)
-        self.mixer.covariance[4, 4] = 1
-        self.past, self.memory = np.empty((0, inputs + 3)), memory  # The latest row first.
-        self.relevance, self.metric = np.zeros(inputs), np.full(inputs, 1 / inputs)
-        self.sharpness, self.rows = 1.0, 0
-
-    def hints(self, x, guess):
-        errors, targets, weights = self.past[:, -3:].T
-        gaps = np.trunc(2000 * self.past[:, :-3]) - np.trunc(2000 * x)  # The keys have 16 bits.
-        gaps = gaps * np.trunc(32767 * np.sqrt(self.metric)) // 2**16
-        distances = (gaps**2).sum(axis=1) / (2000 * 32767 / 2**16) ** 2
-        closeness = 1 / (1 + self.sharpness * distances).clip(max=1000)
-        ages = np.arange(1, len(errors) + 1)
-        wide, narrow = weights * closeness**4, weights * closeness**8
-        latest = weights * closeness**2 * (ages <= 16) / (1 + (ages / 4) ** 2)
-        return wide.sum(), [
-            wide @ errors / (wide.sum() + 0.5),
-            wide @ (targets - guess) / (wide.sum() + 0.5),
-            narrow @ errors / (narrow.sum() + 0.08),
-            latest @ errors / (latest.sum() + 0.2),
-        ]
+        self.linear, self.mixer = Linear(inputs + 1, 3), Linear(4 + trees, 0.08)
+        self.mixer.covariance[3, 3] = 1
+        self.memory, self.rows, self.lessons, self.passed = Memory(inputs), 0, 0, 0
 
     def step(self, x, y, weight):
         extended = np.r_[1, x]
@@ -152,29 +180,42 @@ class NaiveForest:
             says = outputs.clip(centre - leash, centre + leash)
         linear, mean = self.linear.weights @ extended, says.mean()
         opinions = np.r_[linear, says] - mean
-        guess = mean + self.mixer.weights[4:] @ opinions
-        crowd, hints = self.hints(x, guess)
-        prediction = guess + self.mixer.weights[:4] @ hints
+        guess = mean + self.mixer.weights[3:] @ opinions
+        key = np.trunc(2000 * x.astype(np.float32)) * (self.rows > 0)  # The keys have 16 bits.
+        hints = self.memory.recall(key, guess)
+        prediction = guess + self.mixer.weights[:3] @ hints
 
         rate = max(3 / (self.rows + 4), 0.004) * min(weight, 1)
-        if self.rows:  # The first row only shows which inputs vary.
-            errors = 0.7 * (y - outputs) + 0.3 * (y - mean)
-            slopes = [
-                t.learn(x, e, weight, rate, self.rows)
-                for t, e in zip(self.trees, errors, strict=True)
-            ]
-            self.relevance += rate * (np.mean(slopes, axis=0) ** 2 - self.relevance)
-        self.linear.learn(extended, y - linear, weight, rate, 1e-7 * self.linear.noise, 0.005)
-        self.mixer.learn(np.r_[hints, opinions], y - prediction, weight, rate, 2e-6, 0.05)
+        self.linear.noise = track(self.linear.noise, y - linear, rate)
+        self.mixer.noise = track(self.mixer.noise, y - prediction, rate)
+        self.mixer.learn(np.r_[hints, opinions], y - prediction, weight, 0.04)
         limit = 10 * np.sqrt(self.mixer.noise)
         error = np.clip(y - guess, -limit, limit)
-        row = np.r_[x * (self.rows > 0), error, guess + error, weight]
-        self.past = np.vstack([row, self.past[: self.memory - 1]])
-        self.sharpness = np.clip(self.sharpness * 1.02 ** (1 if crowd > 3 else -1), 0.01, 1e4)
+        self.memory.memorise(np.r_[key, error, guess + error, weight], self.rows)
+        self.teach(x, y - linear, (2 * (y - outputs) + y - mean) / 3, weight, rate)
         self.rows += 1
         if self.rows % 64 == 0:
-            self.metric = (self.relevance + 1e-9) / (self.relevance + 1e-9).sum()
-            self.metric *= self.metric > min(0.001, 1 / len(extended))
-            for tree in self.trees:
-                tree.bound_covariances()
+            self.keep_up()
         return prediction
+
+    def teach(self, x, linear_error, errors, weight, rate):
+        # The first row only shows the trees which inputs vary.
+        pupils = list(zip(self.trees, errors, strict=True)) if self.rows else []
+        surprise = weight * sum(error**2 / tree.noise for tree, error in pupils) / len(errors)
+        for tree, error in pupils:
+            tree.noise = max(track(tree.noise, error, rate), 1e-5)
+        if surprise < 0.9 * self.rows / (self.rows + 4000) and self.passed < 3:
+            self.passed += 1
+            return
+        self.linear.learn(np.r_[1, x], linear_error, weight, 0.005)
+        if slopes := [t.learn(x, e, weight, self.lessons, self.passed + 1) for t, e in pupils]:
+            self.memory.relevance += rate * (np.mean(slopes, axis=0) ** 2 - self.memory.relevance)
+        self.lessons, self.passed = self.lessons + 1, 0
+
+    def keep_up(self):
+        relevance = self.memory.relevance + 1e-9
+        self.memory.metric = relevance / relevance.sum()
+        self.linear.drift(64 * 1e-7 * self.linear.noise)
+        self.mixer.drift(64 * 3e-6)
+        for tree in self.trees:
+            tree.bound_covariances()

@@ -17,19 +17,19 @@ from adaptree.core.encoding import (
     learn_categories,
 )
 from adaptree.core.intervals import is_failing, margin, new_errors, record
-from adaptree.core.lanes import aligned_zeros, broadcast, load, store, total, where_less
+from adaptree.core.lane_math import where
+from adaptree.core.lanes import aligned_zeros, broadcast, load, load_where, store
 from adaptree.core.scaling import (
     CLIP,
     NARROW_INPUT,
     NARROW_SUSPECT,
-    input_limit,
+    input_limits,
     new_scales,
-    observe_input,
-    observe_target,
+    observe,
     standardise,
     target_limit,
 )
-from adaptree.core.vectors import STRIDE, clamp, padded
+from adaptree.core.vectors import STRIDE, clamp, clamp_lanes, padded
 
 HUGE = 1e150  # Values are cut off here, so that their squares stay finite.
 RUNAWAY = 1e12  # Under a given rate, a prediction this many times the largest target has diverged.
@@ -38,8 +38,6 @@ WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
 SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
-
-_LANE_NUMBERS = np.arange(float(STRIDE))
 
 TALLY = np.dtype([(name, np.float64) for name in ("rows", "skipped", "weight", "largest")])
 
@@ -54,9 +52,11 @@ class Stream(NamedTuple):
     arrivals: np.ndarray  # How many categories each column has met.
     sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
     kinds: np.ndarray
+    roles: np.ndarray  # By place in x: 1 for the constant, NaN for an input, and 0 for padding.
+    given: np.ndarray  # By place: the row's inputs, and NaN where there is none.
     raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
     x: np.ndarray  # The same, scaled.
-    missing: np.ndarray
+    plain: bool  # Whether each column is one input.
     scaled: bool
     given_rate: bool
     long_tails: bool
@@ -79,8 +79,8 @@ NO_FEEDBACK = Feedback(np.empty((0, 0)), 0)
 def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool, long_tails: bool) -> Stream:
     size = 1 + sum(len(PARTS[kind]) for kind in kinds)
     tables = sum(kind == CATEGORY for kind in kinds)
-    raw, x = aligned_zeros((2, padded(size)))
-    raw[0] = x[0] = 1.0
+    roles, given, raw, x = aligned_zeros((4, padded(size)))
+    roles[0], roles[1:size], given[:] = 1.0, np.nan, np.nan
     return Stream(
         scales=new_scales(size, scaled),
         errors=new_errors(),
@@ -89,9 +89,11 @@ def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool, long_tails:
         arrivals=np.zeros(tables),
         sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
         kinds=np.array(kinds, np.int64),
+        roles=roles,
+        given=given,
         raw=raw,
         x=x,
-        missing=np.zeros(size, np.bool_),
+        plain=size == 1 + len(kinds),
         scaled=scaled,
         given_rate=given_rate,
         long_tails=long_tails,
@@ -119,15 +121,16 @@ def drive(
         feedback: Feedback,
     ) -> int:
         """Return the row at which the model diverged, or -1. y, w and margins may be empty."""
-        scale, errors, tally = stream.scales[0], stream.errors[0], stream.tally[0]
+        scales, errors, tally = stream.scales[0], stream.errors[0], stream.tally[0]
         for row in range(len(predictions)):
             _prepare(stream, X, row)
             prediction = predict(state, stream.x, stream.raw)
             if not abs(prediction) < HUGE:
                 return row
-            predictions[row] = scale.centre + scale.spread * prediction
+            centre, spread = scales.centre[0], scales.spread[0]
+            predictions[row] = centre + spread * prediction
             if len(margins):
-                margins[row] = margin(errors, coverage, scale.spread)
+                margins[row] = margin(errors, coverage, spread)
             if feedback.lags:
                 _feed_back(stream, feedback, row, y[row] if len(y) else math.nan, predictions[row])
             weight = w[row] if len(w) else 1.0
@@ -138,7 +141,8 @@ def drive(
                 continue
 
             truth = clamp(y[row], HUGE)
-            target, limit = standardise(scale, truth), target_limit(scale, prediction)
+            target = (truth - centre) * scales.inverse_spread[0]
+            limit = target_limit(scales, prediction)
             error = clamp(target - prediction, HUGE)
             if stream.scaled:
                 target = clamp(target, limit)
@@ -147,11 +151,11 @@ def drive(
                 return row
             tally.largest = largest
             relative = _relative_weight(tally, weight)
-            if scale.spread > 0:
+            if spread > 0:
                 step_weight = weight if stream.given_rate else relative
                 update(state, stream.x, target, prediction, step_weight)
             if relative > NEGLIGIBLE:
-                if scale.spread > 0:
+                if spread > 0:
                     record(errors, error)
                 elif tally.rows > 0:
                     errors.count += 1  # A target that has never varied is predicted exactly.
@@ -165,48 +169,30 @@ def drive(
 @step
 def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
     """Fill `raw` and `x`. A missing input takes its running mean, or 0 without scaling."""
-    raw, x = stream.raw, stream.x
-    plain = len(stream.scales) == len(stream.kinds) + 1
-    if plain and not stream.scaled and _copy_vectors(stream, X, row):
-        return
-    if not plain:
-        expand(stream.kinds, stream.categories, X, row, raw)
-    for j in range(1, len(stream.scales)):
-        value = X[row, j - 1] if plain else raw[j]
-        stream.missing[j] = math.isnan(value)
-        if not abs(value) <= HUGE:
-            value = stream.scales[j].mean if math.isnan(value) else clamp(value, HUGE)
-        raw[j] = value
+    if not stream.plain:
+        expand(stream.kinds, stream.categories, X, row, stream.given)
+    for group in range(len(stream.scales)):
+        j, scales = STRIDE * group, stream.scales[group]
+        roles = load(stream.roles, j)
+        fixed = roles == roles
+        given = load_where(X, (row, j - 1), ~fixed) if stream.plain else load(stream.given, j)
+        present, given = given == given, clamp_lanes(given, HUGE)
+        x = raw = where(present, given, where(fixed, roles, load(scales.mean, 0)))
         if stream.scaled:
-            limit = input_limit(stream.scales[j]) if stream.long_tails else CLIP
-            value = clamp(standardise(stream.scales[j], value), limit)
-        x[j] = value
-
-
-@step
-def _copy_vectors(stream: Stream, X: np.ndarray, row: int) -> bool:
-    """Take a row as it is, if it has no gap. A vector read of values written one by one stalls."""
-    width, padded_width = X.shape[1], len(stream.x)
-    # The vectors overhang the row at both ends, which must not be the ends of X.
-    if row == 0 or (len(X) - row) * width < padded_width:
-        return False
-    sizes = broadcast(0.0)
-    for j in range(0, padded_width, STRIDE):
-        place = load(_LANE_NUMBERS, 0) + j
-        values = where_less(place, 1, 1.0, where_less(place, width + 1, load(X, (row, j - 1)), 0.0))
-        store(stream.raw, j, values)
-        store(stream.x, j, values)
-        sizes += abs(values)
-    return total(sizes) <= HUGE
+            limits = input_limits(scales) if stream.long_tails else broadcast(CLIP)
+            x = where(fixed, roles, clamp_lanes(standardise(scales, raw), limits))
+            store(stream.given, j, where(present, given, math.nan))
+        store(stream.raw, j, raw)
+        store(stream.x, j, x)
 
 
 @step
 def _feed_back(stream: Stream, feedback: Feedback, row: int, y: float, prediction: float) -> None:
     """Shift the target into the next row's lags. The prediction stands in for a missing one."""
     if math.isnan(y) and stream.tally[0].rows > 0:
-        scale = stream.scales[0]
-        reach = FEEDBACK_LIMIT * stream.tally[0].largest * scale.spread
-        y = min(max(prediction, scale.centre - reach), scale.centre + reach)
+        centre, spread = stream.scales[0].centre[0], stream.scales[0].spread[0]
+        reach = FEEDBACK_LIMIT * stream.tally[0].largest * spread
+        y = min(max(prediction, centre - reach), centre + reach)
     feedback.X[row + 1, 0] = y
     for lag in range(1, feedback.lags):
         feedback.X[row + 1, lag] = feedback.X[row, lag - 1]
@@ -231,10 +217,10 @@ def _follow(
     """Bring the scales and the categories up to date."""
     if stream.scaled:
         narrow = NARROW_SUSPECT if is_failing(stream.errors[0]) else NARROW_INPUT
-        observe_target(stream.scales[0], truth, limit)
-        for j in range(1, len(stream.scales)):
-            if not stream.missing[j]:
-                observe_input(stream.scales[j], stream.raw[j], narrow)
+        for group in range(len(stream.scales)):
+            is_target = load(stream.roles, STRIDE * group) == 1
+            values = where(is_target, truth, load(stream.given, STRIDE * group))
+            observe(stream.scales[group], values, is_target, limit, narrow)
     if len(stream.arrivals):
         learn_categories(stream.kinds, stream.categories, stream.arrivals, X, row, target)
 

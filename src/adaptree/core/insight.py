@@ -59,7 +59,7 @@ class Insight(ABC):
         stream = self._learner.stream
         if stream.errors["count"][0] == 0:
             return None
-        return math.sqrt(stream.errors["square"][0]) * float(stream.scales["spread"][0])
+        return math.sqrt(stream.errors["square"][0]) * float(self._scale("spread")[0])
 
     def importance(self) -> dict[Name, float]:
         """Each column's share of the influence on predictions, the largest first.
@@ -91,7 +91,7 @@ class Insight(ABC):
         """
         row = read_row(x)
         with self._lock:
-            known, stream = self._learner.columns, self._learner.stream
+            known = self._learner.columns
             known.check(row)
             values = known.arrange(row)
             prediction = intercept = float(self._predict_known(values)[0])
@@ -99,7 +99,7 @@ class Insight(ABC):
             for column, kind in enumerate(known.kinds):
                 value = float(values[0, column])
                 if kind == NUMBER and not math.isnan(value):
-                    spread = stream.scales["spread"][first_input]
+                    spread = self._scale("spread")[first_input]
                     reach = max(SLOPE_STEP * spread, 1e3 * math.ulp(value), 1e-300)
                     ends = np.repeat(values, 2, axis=0)
                     ends[:, column] += -reach, reach
@@ -113,12 +113,16 @@ class Insight(ABC):
         known = self._learner.columns
         return self.predict(Rows(known.names, known.kinds, values, False))
 
+    def _scale(self, field: str) -> np.ndarray:
+        """One field of the scales: the target's, then each input's."""
+        return self._learner.stream.scales[field].ravel()[: 1 + len(self.inputs)]
+
     def _in_user_units(self, coefficients: np.ndarray, of_target: bool) -> np.ndarray:
         """Rows of coefficients on the kernel's x, as rows on (the raw inputs, 1)."""
-        scales = self._learner.stream.scales
-        slopes = coefficients[:, 1 : len(scales)] * scales["inverse_spread"][1:]
-        planes = np.column_stack([slopes, coefficients[:, 0] - slopes @ scales["centre"][1:]])
+        centres = self._scale("centre")
+        slopes = coefficients[:, 1 : len(centres)] * self._scale("inverse_spread")[1:]
+        planes = np.column_stack([slopes, coefficients[:, 0] - slopes @ centres[1:]])
         if of_target:
-            planes *= scales["spread"][0]
-            planes[:, -1] += scales["centre"][0]
+            planes *= self._scale("spread")[0]
+            planes[:, -1] += centres[0]
         return planes

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.core.lanes import load, maximum, store, where_less
+from adaptree.core.lane_math import maximum, where
+from adaptree.core.lanes import load, store
 from adaptree.core.vectors import STRIDE
 
 COVERAGES = np.array([0.1, 0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99, 0.999, 0.9999])
@@ -48,7 +49,7 @@ def record(errors: Errors, error: float) -> None:
     thresholds = errors.thresholds
     for j in range(0, len(COVERAGES), STRIDE):
         current = load(thresholds, j)
-        factor = where_less(current * errors.size, size, load(_RISE, j), load(_FALL, j))
+        factor = where(current * errors.size < size, load(_RISE, j), load(_FALL, j))
         store(thresholds, j, maximum(current * factor, FLOOR))
     errors.count += 1
     if errors.count > 1:

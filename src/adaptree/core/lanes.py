@@ -1,24 +1,22 @@
-"""Explicit SIMD for kernels: a value that holds several numbers, with ordinary arithmetic.
+"""Explicit SIMD for kernels: a value that holds several numbers, and its way to and from arrays.
 
-Numba's vectoriser gains little on loops as short as a tree's. `Lanes` holds 8 float32 or 4 float64,
-and plain numbers mix with it freely. LLVM splits it to fit the processor, so the same code runs on
-AVX, SSE and NEON. `load` and `store` check no bounds.
+Numba's vectoriser gains little on loops as short as a tree's. `Lanes` holds 8 float32 or 4 float64.
+LLVM splits it to fit the processor, so the same code runs on AVX, SSE and NEON. Nothing here checks
+bounds. Its arithmetic is in `lane_math`.
 """
 
 import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, models, register_model
 from numpy.typing import DTypeLike
 
-_BYTES = 32
-_CACHE_LINE = 64
+CACHE_LINE = 64
+_BITS = 256
 
 Vector = Any
 """A `Lanes` value, as annotated in kernels."""
@@ -27,14 +25,16 @@ Vector = Any
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % CACHE_LINE)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype, self.count = dtype, 8 * _BYTES // dtype.bitwidth
-        super().__init__(f"Lanes({dtype})")
+    """A comparison gives lanes of booleans: a *mask*."""
+
+    def __init__(self, dtype: types.Type, count: int = 0) -> None:
+        self.dtype, self.count = dtype, count or _BITS // dtype.bitwidth
+        super().__init__(f"Lanes({dtype}, {self.count})")
 
 
 @register_model(Lanes)
@@ -50,9 +50,20 @@ def shuffle(builder: Any, vector: Any, places: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, mask)
 
 
-def _to_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """For intrinsics: a call to one of LLVM's own."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)
+
+
+def to_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+    """For intrinsics: a plain number in every lane, or float32 lanes as float64 or integers."""
     if given == lanes:
         return value
+    if isinstance(given, Lanes):
+        convert = builder.fptosi if isinstance(lanes.dtype, types.Integer) else builder.fpext
+        return convert(value, context.get_value_type(lanes))
     number = context.cast(builder, value, given, lanes.dtype)
     empty = ir.Constant(context.get_value_type(lanes), None)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
@@ -89,24 +100,43 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_where(_: Any, array: Any, index: Any, mask: Any) -> Any:
+    """As `load`, with NaN outside the mask. Those lanes are not read, so may lie past the array."""
+    lanes = Lanes(array.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        place = address(context, builder, signature.args, arguments)
+        name = f"masked.load.v{lanes.count}f{lanes.dtype.bitwidth}.p0"
+        gaps = vector([math.nan] * lanes.count)
+        return call_llvm(builder, name, vector, place, ir.IntType(32)(4), arguments[2], gaps)
+
+    return lanes(array, index, mask), build
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `load`. The lanes are converted to the array's type, as by `to_lanes`."""
+    lanes = Lanes(array.dtype, value.count if isinstance(value, Lanes) else 0)
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = _to_lanes(context, builder, arguments[2], value, Lanes(array.dtype))
-        builder.store(vector, address(context, builder, signature.args, arguments), align=4)
+        vector = to_lanes(context, builder, arguments[2], value, lanes)
+        place = address(context, builder, signature.args, arguments)
+        builder.store(vector, builder.bitcast(place, vector.type.as_pointer()), align=2)
 
     return types.void(array, index, value), build
 
 
 @intrinsic
-def repeat(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]` in every lane, without Numba's costly allowance for negative indices."""
+def item(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]`, without Numba's costly allowance for negative indices."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        number = context.get_value_type(array.dtype).as_pointer()
-        place = builder.bitcast(address(context, builder, signature.args, arguments), number)
-        return _to_lanes(context, builder, builder.load(place), array.dtype, signature.return_type)
+        place = address(context, builder, signature.args, arguments)
+        number = context.get_value_type(array.dtype)
+        return builder.load(builder.bitcast(place, number.as_pointer()))
 
-    return Lanes(array.dtype)(array, index), build
+    return array.dtype(array, index), build
 
 
 @intrinsic
@@ -114,90 +144,6 @@ def broadcast(_: Any, number: Any) -> Any:
     """A float32 or float64 in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _to_lanes(context, builder, arguments[0], number, signature.return_type)
+        return to_lanes(context, builder, arguments[0], number, signature.return_type)
 
     return Lanes(number)(number), build
-
-
-@intrinsic
-def total(_: Any, lanes: Any) -> Any:
-    """The sum over the lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, count = arguments[0], lanes.count
-        while count := count // 2:
-            low = shuffle(builder, vector, [*range(count)])
-            high = shuffle(builder, vector, [*range(count, 2 * count)])
-            vector = builder.fadd(low, high)
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return lanes.dtype(lanes), build
-
-
-@intrinsic
-def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """In each lane, `then if left < right else otherwise`. `left` must be a vector."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        a, b, yes, no = (_to_lanes(context, builder, *pair, left) for pair in pairs)
-        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
-
-    return left(left, right, then, otherwise), build
-
-
-def _define_binary(functions: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None:
-    def result_type(left: Any, right: Any) -> Lanes | None:
-        for lanes, other in (left, right), (right, left):
-            if isinstance(lanes, Lanes) and (other == lanes or isinstance(other, types.Number)):
-                return lanes
-        return None
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        left, right = (_to_lanes(context, builder, *pair, signature.return_type) for pair in pairs)
-        return emit(builder, left, right)
-
-    for function in functions:
-        type_callable(function)(lambda _: result_type)
-        for operands in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
-            lower_builtin(function, *operands)(build)
-
-
-def _define_unary(function: Any, name: str) -> None:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes, vector = signature.return_type, arguments[0].type
-        symbol = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
-        kind = ir.FunctionType(vector, [vector])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
-
-    type_callable(function)(lambda _: lambda value: value if isinstance(value, Lanes) else None)
-    lower_builtin(function, Lanes)(build)
-
-
-def _arithmetic(instruction: str) -> Callable[[Any, Any, Any], Any]:
-    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
-
-
-def _extreme(order: str) -> Callable[[Any, Any, Any], Any]:
-    return lambda builder, a, b: builder.select(builder.fcmp_ordered(order, a, b), a, b)
-
-
-def minimum(left: Vector, right: Vector) -> Vector:
-    """The lesser in each lane, or `right` where one is NaN."""
-    return np.where(left < right, left, right)
-
-
-def maximum(left: Vector, right: Vector) -> Vector:
-    """The greater in each lane, or `right` where one is NaN."""
-    return np.where(left > right, left, right)
-
-
-_define_binary([operator.add, operator.iadd], _arithmetic("fadd"))
-_define_binary([operator.sub, operator.isub], _arithmetic("fsub"))
-_define_binary([operator.mul, operator.imul], _arithmetic("fmul"))
-_define_binary([operator.truediv, operator.itruediv], _arithmetic("fdiv"))
-_define_binary([minimum], _extreme("<"))
-_define_binary([maximum], _extreme(">"))
-_define_unary(math.sqrt, "sqrt")
-_define_unary(abs, "fabs")

@@ -12,9 +12,30 @@ from adaptree.core.errors import DivergenceError
 from adaptree.core.rows import NOTHING, Rows
 from adaptree.core.saving import Arrays
 
-ROWS_PER_CALL = 1 << 16  # Python sees Ctrl-C only between calls.
 GIVEN_RATE_REMEDY = "use a smaller learning_rate, or None for a step that is always stable"
 UNSCALED_REMEDY = "the values are too large to take as given; use scale=True"
+
+
+class Piece(NamedTuple):
+    """Some of a call's checked rows, with room for their results."""
+
+    rows: Rows
+    y: np.ndarray  # Empty if nothing is to be learned.
+    w: np.ndarray  # Empty if all are 1.
+    predictions: np.ndarray
+    margins: np.ndarray  # Empty if the coverage is 0.
+    coverage: float
+    first_row: int = 0
+
+    @classmethod
+    def of(cls, rows: Rows, y: np.ndarray, w: np.ndarray, coverage: float) -> "Piece":
+        count = len(rows.values)
+        return cls(rows, y, w, np.empty(count), np.empty(count) if coverage else NOTHING, coverage)
+
+    def cut(self, start: int, stop: int) -> "Piece":
+        part = slice(start, stop)
+        y, w, predictions, margins = (array[part] for array in self[1:5])
+        return Piece(self.rows.take(part), y, w, predictions, margins, self.coverage, start)
 
 
 class Learner(NamedTuple):
@@ -50,23 +71,25 @@ class Learner(NamedTuple):
                 )
             array[...] = given
 
-    def inherit(self, narrower: "Learner") -> None:
-        """Take on what was learned with fewer inputs. Every array grows only at its far ends."""
-        own = self.arrays()
-        for name, array in narrower.arrays().items():
-            own[name][tuple(map(slice, array.shape))] = array
+    @property
+    def may_diverge(self) -> bool:
+        return self.stream.given_rate or not self.stream.scaled
 
-    def run(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        w: np.ndarray,
-        predictions: np.ndarray,
-        margins: np.ndarray,
-        coverage: float,
-        first_row: int = 0,
-        feedback: Feedback = NO_FEEDBACK,
-    ) -> None:
+    def widened(self, columns: Columns, allocate: "Allocate") -> "Learner":
+        """A copy with further columns. Every array grows only at its far ends."""
+        wider = allocate(columns)
+        arrays = wider.arrays()
+        for name, array in self.arrays().items():
+            arrays[name][tuple(map(slice, array.shape))] = array
+        return wider
+
+    def fed(self, piece: Piece) -> "Learner":
+        self.run(self.columns.arrange(piece.rows), piece)
+        return self
+
+    def run(self, X: np.ndarray, piece: Piece, feedback: Feedback = NO_FEEDBACK) -> None:
+        """Call the kernel, with the piece's rows laid out as X."""
+        _, y, w, predictions, margins, coverage, first_row = piece
         stream, state = self.stream, self.state
         row = self.kernel(stream, state, X, y, w, predictions, margins, coverage, feedback)
         if row >= 0:
@@ -74,50 +97,7 @@ class Learner(NamedTuple):
             raise DivergenceError(f"the model has diverged: {remedy}", first_row + row)
 
 
-def advance(
-    learner: Learner,
-    allocate: Callable[[Columns], Learner],
-    rows: Rows,
-    y: np.ndarray,
-    w: np.ndarray,
-    coverage: float,
-) -> tuple[Learner, np.ndarray, np.ndarray]:
-    """Predict the rows, and learn those with a target. If this raises, `learner` is unchanged.
-
-    Returns the learner to go on with, the predictions, and the margins if `coverage` is not 0.
-    """
-    count = len(rows.values)
-    predictions, margins = np.empty(count), np.empty(count) if coverage else NOTHING
-    growth = []
-    if not learner.columns.are(rows):
-        learner.columns.check(rows)
-        growth = learner.columns.growth(rows, y, w)
-    if count == 1 and not growth:
-        learner.run(learner.columns.arrange(rows), y, w, predictions, margins, coverage)
-        return learner, predictions, margins
-
-    may_fail = growth or learner.stream.given_rate or not learner.stream.scaled
-    before = learner.copy_arrays() if may_fail and len(y) else None
-    current, joins = learner, dict(growth)
-    cuts = sorted({*range(0, count, ROWS_PER_CALL), *joins, count})
-    try:
-        for part in map(slice, cuts, cuts[1:]):
-            if part.start in joins:
-                # Columns join by being learned, so their first row is predicted without them.
-                X = current.columns.arrange(rows.take(slice(part.start, part.start + 1)))
-                before_joining = np.empty(1)
-                current.run(X, NOTHING, NOTHING, before_joining, NOTHING, 0.0, part.start)
-                current, narrower = allocate(joins[part.start]), current
-                current.inherit(narrower)
-            X = current.columns.arrange(rows.take(part))
-            current.run(X, y[part], w[part], predictions[part], margins[part], coverage, part.start)
-            if part.start in joins:
-                predictions[part.start] = before_joining[0]
-    except BaseException:
-        if before is not None:
-            learner.fill(before)
-        raise
-    return current, predictions, margins
+Allocate = Callable[[Columns], Learner]
 
 
 def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -130,4 +110,4 @@ def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 def _plain(array: np.ndarray) -> np.ndarray:
     """A record's fields share one type, so they can be one more axis."""
-    return array[..., None].view(array.dtype[0]) if array.dtype.names else array
+    return array[..., None].view(array.dtype[0].base) if array.dtype.names else array

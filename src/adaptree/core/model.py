@@ -10,7 +10,7 @@ from adaptree.core.compiling import Kernel
 from adaptree.core.driver import new_stream
 from adaptree.core.errors import InputError, RowError, check_choice, check_number
 from adaptree.core.insight import Insight
-from adaptree.core.learner import Learner, advance
+from adaptree.core.learner import Learner, Piece
 from adaptree.core.rows import (
     NOTHING,
     Rows,
@@ -22,6 +22,7 @@ from adaptree.core.rows import (
 )
 from adaptree.core.saving import Reviver, Saveable, Snapshot, describe_options
 from adaptree.core.shortcut import Shortcut
+from adaptree.core.walk import walk
 
 
 class Model(Saveable, Insight):
@@ -142,13 +143,16 @@ class Model(Saveable, Insight):
         self, rows: Rows, y: np.ndarray, w: np.ndarray, coverage: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Predictions and margins for checked rows. y, or w, is empty if there is none."""
+        whole, joins = Piece.of(rows, y, w, coverage), {}
         with self._lock:
-            learner, predictions, margins = advance(
-                self._learner, self._allocate, rows, y, w, coverage
-            )
-            if learner is not self._current:
-                self._current = learner
-        return predictions, margins
+            learner = self._learner
+            if not learner.columns.are(rows):
+                learner.columns.check(rows)
+                joins = dict(learner.columns.growth(rows, y, w))
+            walked = walk(learner, learner, whole, joins, self._allocate)
+            if walked is not learner:
+                self._current = walked
+        return whole.predictions, whole.margins
 
     @property
     def _learner(self) -> Learner:

@@ -1,9 +1,11 @@
-"""Running standardisation of one column, which wild values and lasting changes do not break.
+"""Running standardisation of columns, which wild values and lasting changes do not break.
 
 Values are scaled by a *frame*, a centre and a spread. Moving the frame changes the function that a
 model has learned, so it stays put until the running moments leave a dead zone around it. The
 moments count only changes of value: a long constant stretch cannot shrink the spread, and a rare
 flag gets the scale of its jumps.
+
+A record holds four columns, one in each lane. The very first is the target.
 """
 
 import math
@@ -12,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from adaptree.core.compiling import rare_step, step
-from adaptree.core.vectors import clamp
+from adaptree.core.lane_math import bits, maximum, minimum, pick, where
+from adaptree.core.lanes import Vector, aligned_zeros, load, store
+from adaptree.core.vectors import STRIDE, clamp_lanes, padded
 
 CLIP = 8.0  # Spreads from the centre past which a value is far, and at first cut off.
 WILD = 1e6  # Spreads past which a value that was not foreseen leaves the moments alone.
@@ -31,9 +35,9 @@ CALM, FIRST_WAIT = 1000.0, 100.0
 FORESEEN = 4.0  # A target may be this many times its prediction.
 TAIL = 30.0  # An input this many times past its limit is a fault, and no part of a heavy tail.
 
-SCALE = np.dtype(
+SCALES = np.dtype(
     [
-        (name, np.float64)
+        (name, np.float64, STRIDE)
         for name in (
             *("centre", "spread", "inverse_spread"),
             *("mean", "variance", "last", "changes", "rows"),
@@ -41,135 +45,158 @@ SCALE = np.dtype(
             *("peak", "was_far", "was_refused"),
         )
     ]
-    + [("first", np.float64, WARM_UP)]
+    + [("first", np.float64, (STRIDE, WARM_UP))]
 )
-Scale = Any
-"""One record of dtype SCALE."""
+Scales = Any
+"""One record of dtype SCALES."""
 
 
-def new_scales(count: int, running: bool) -> np.ndarray:
-    scales = np.zeros(count, SCALE)
+def new_scales(columns: int, running: bool) -> np.ndarray:
+    scales = aligned_zeros((padded(columns) // STRIDE,), SCALES)
     scales["spread"] = scales["inverse_spread"] = 0.0 if running else 1.0
     return scales
 
 
 @step
-def standardise(scale: Scale, value: float) -> float:
-    """The value in spreads from the centre; 0 for as long as the column has been constant."""
-    return (value - scale.centre) * scale.inverse_spread
+def standardise(scales: Scales, values: Vector) -> Vector:
+    """The values in spreads from the centre; 0 for as long as a column has been constant."""
+    return (values - load(scales.centre, 0)) * load(scales.inverse_spread, 0)
 
 
 @step
-def target_limit(scale: Scale, prediction: float) -> float:
+def target_limit(scales: Scales, prediction: float) -> float:
     """Where a standardised target is cut off. Spikes are let in as the model comes to foresee them.
 
     Within a run of far values the model would only be chasing them: that is left to `_watch`.
     """
-    return (
-        CLIP if scale.was_far and not scale.was_refused else max(CLIP, FORESEEN * abs(prediction))
-    )
+    in_a_run = scales.was_far[0] and not scales.was_refused[0]
+    return CLIP if in_a_run else max(CLIP, FORESEEN * abs(prediction))
 
 
 @step
-def input_limit(scale: Scale) -> float:
-    """Where a standardised input is cut off. A heavy tail is let in as it keeps coming."""
-    return max(CLIP, scale.peak)
+def input_limits(scales: Scales) -> Vector:
+    """Where standardised inputs are cut off. A heavy tail is let in as it keeps coming."""
+    return maximum(load(scales.peak, 0), CLIP)
 
 
 @step
-def observe_target(scale: Scale, value: float, limit: float) -> None:
-    _observe(scale, value, limit, NARROW_TARGET, True)
+def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, narrow: float) -> None:
+    """Take in values, of which NaN are missing. `limit` is the target's; `narrow` the inputs'."""
+    present, changes = values == values, load(scales.changes, 0)
+    warm = present & (changes >= WARM_UP)
+    store(scales.rows, 0, load(scales.rows, 0) + where(present & (changes > 1), 1.0, 0.0))
+    _follow_tails(scales, values, present, warm)
 
-
-@step
-def observe_input(scale: Scale, value: float, narrow: float) -> None:
-    size, limit = abs(standardise(scale, value)), input_limit(scale)
-    scale.peak *= 1 - 1 / MEMORY
-    if CLIP / 2 < size < TAIL * limit and not scale.was_far and scale.changes >= WARM_UP:
-        scale.peak = max(scale.peak, 2 * min(size, limit))
+    deviation, spread = values - load(scales.mean, 0), load(scales.spread, 0)
+    far, repeated = abs(deviation) > CLIP * spread, values == load(scales.last, 0)
+    store(scales.was_far, 0, where(warm, where(far, 1.0, 0.0), load(scales.was_far, 0)))
     # An input that is stuck, as in an outage, only has to be cut off.
-    _observe(scale, value, CLIP, narrow, False)
+    fresh = warm & (~repeated | (far & is_target))
+    changed = fresh & _watch(scales, values, fresh, where(is_target, NARROW_TARGET, narrow))
+    limits = where(is_target, limit, CLIP)
+    wild = (limits == CLIP) & (abs(deviation) > WILD * spread)
+    deviation = where(changed, deviation, clamp_lanes(deviation, limits * spread))
+    _move_moments(scales, deviation, changed | (fresh & ~wild))
+
+    starting = present & ~warm & (~repeated | (changes == 0))
+    if bits(starting | changed):
+        _start_lanes(scales, values, bits(starting), bits(changed))
+    _drag_frames(scales)
 
 
 @step
-def _observe(scale: Scale, value: float, limit: float, narrow: float, if_stuck: bool) -> None:
-    scale.rows += scale.changes > 1
-    if scale.changes < WARM_UP:
-        if abs(value) > SENTINEL and not scale.was_far:
-            scale.was_far = True
-        elif value != scale.last or scale.changes == 0:
-            _warm_up(scale, value)
-        return
-    deviation = value - scale.mean
-    scale.was_far = abs(deviation) > CLIP * scale.spread
-    if value == scale.last and not (scale.was_far and if_stuck):
-        return
-    changed = _watch(scale, value, narrow)
-    scale.last = value
-    if changed and scale.rows >= scale.wait:
-        _restart(scale, value)
-        return
-    if changed:
-        scale.was_refused = True
-    elif limit == CLIP and abs(deviation) > WILD * scale.spread:
-        return
-    else:
-        deviation = clamp(deviation, limit * scale.spread)
-    scale.changes += 1
-    rate = 1 / scale.changes if scale.changes < MEMORY else 1 / MEMORY
-    scale.mean += rate * deviation
-    scale.variance = (1 - rate) * (scale.variance + rate * deviation * deviation)
-    _drag_frame(scale)
+def _follow_tails(scales: Scales, values: Vector, present: Vector, warm: Vector) -> None:
+    size, limits = abs(standardise(scales, values)), input_limits(scales)
+    peak = load(scales.peak, 0) * where(present, 1 - 1 / MEMORY, 1.0)
+    in_tail = warm & (size > CLIP / 2) & (size < TAIL * limits) & (load(scales.was_far, 0) == 0)
+    # The floor keeps the peak from fading into the subnormal numbers, which are slow.
+    store(scales.peak, 0, maximum(peak, where(in_tail, 2 * minimum(size, limits), 1.0)))
 
 
 @step
-def _watch(scale: Scale, value: float, narrow: float) -> bool:
-    """Whether the recent values no longer fit the frame."""
-    deviation, jump = clamp(value - scale.centre, CLIP * scale.spread), value - scale.last
-    wobble = deviation - scale.recent_mean
-    scale.recent_mean += RECENT * wobble
-    scale.recent_variance += RECENT * (wobble * wobble - scale.recent_variance)
-    scale.recent_excess += RECENT * ((deviation * scale.inverse_spread) ** 2 - scale.recent_excess)
+def _watch(scales: Scales, values: Vector, fresh: Vector, narrow: Vector) -> Vector:
+    """Where the recent values no longer fit the frame."""
+    rate, last = where(fresh, RECENT, 0.0), load(scales.last, 0)
+    values = where(fresh, values, last)
+    deviation = clamp_lanes(values - load(scales.centre, 0), CLIP * load(scales.spread, 0))
+    size = deviation * load(scales.inverse_spread, 0)
+    mean, variance = load(scales.recent_mean, 0), load(scales.recent_variance, 0)
+    wobble, jump, excess = deviation - mean, values - last, load(scales.recent_excess, 0)
+    variance += rate * (wobble * wobble - variance)
+    excess += rate * (size * size - excess)
+    store(scales.last, 0, values)
+    store(scales.recent_mean, 0, mean + rate * wobble)
+    store(scales.recent_variance, 0, variance)
+    store(scales.recent_excess, 0, excess)
     # A smooth trend varies little too, but it does not jump about.
-    shrunk = scale.recent_variance < narrow * scale.variance and jump * jump > scale.recent_variance
-    return shrunk or scale.recent_excess > TOO_WIDE
+    shrunk = (variance < narrow * load(scales.variance, 0)) & (jump * jump > variance)
+    return shrunk | (excess > TOO_WIDE)
 
 
 @step
-def _drag_frame(scale: Scale) -> None:
-    slack = min(scale.rows * (1 / SETTLING), 1.0)
+def _move_moments(scales: Scales, deviation: Vector, counted: Vector) -> None:
+    changes = load(scales.changes, 0) + where(counted, 1.0, 0.0)
+    rate = where(counted, 1 / minimum(changes, MEMORY), 0.0)
+    deviation = where(counted, deviation, 0.0)
+    shift = rate * deviation
+    store(scales.changes, 0, changes)
+    store(scales.mean, 0, load(scales.mean, 0) + shift)
+    store(scales.variance, 0, (1 - rate) * (load(scales.variance, 0) + shift * deviation))
+
+
+@step
+def _drag_frames(scales: Scales) -> None:
+    slack = minimum(load(scales.rows, 0) * (1 / SETTLING), 1.0)
+    centre, spread = load(scales.centre, 0), load(scales.spread, 0)
+    mean, variance = load(scales.mean, 0), load(scales.variance, 0)
     # The usual case is settled without a square root.
-    square, widening = scale.spread * scale.spread, (1 + slack) * (1 + slack)
-    centred = (scale.centre - scale.mean) ** 2 < slack * slack * scale.variance
-    if centred and scale.variance < square * widening and square < scale.variance * widening:
-        return
-    deviation = math.sqrt(scale.variance)
-    if abs(scale.centre - scale.mean) > slack * deviation:
-        scale.centre = scale.mean + clamp(scale.centre - scale.mean, slack * deviation)
-    if scale.spread * (1 + slack) < deviation or scale.spread > deviation * (1 + slack):
-        widest = deviation * (1 + slack)
-        scale.spread = min(max(scale.spread, deviation / (1 + slack)), widest)
-        scale.inverse_spread = 1 / scale.spread if deviation > 0 else 0.0
-
-
-@step
-def _restart(scale: Scale, value: float) -> None:
-    calm = scale.rows >= CALM and not scale.was_refused
-    scale.wait = 0.0 if calm else max(4 * scale.wait, FIRST_WAIT)
-    scale.was_refused = False
-    scale.changes = scale.rows = scale.peak = scale.recent_mean = scale.recent_excess = 0.0
-    _warm_up(scale, value)
+    offset, square, widening = centre - mean, spread * spread, (1 + slack) * (1 + slack)
+    astray = offset * offset > slack * slack * variance
+    misfit = (variance > square * widening) | (square > variance * widening)
+    if bits(astray | misfit):
+        deviation = math.sqrt(variance)
+        store(
+            scales.centre, 0, where(astray, mean + clamp_lanes(offset, slack * deviation), centre)
+        )
+        spread = minimum(maximum(spread, deviation / (1 + slack)), deviation * (1 + slack))
+        store(scales.spread, 0, spread)
+        store(scales.inverse_spread, 0, where(spread > 0, 1 / spread, 0.0))
 
 
 @rare_step
-def _warm_up(scale: Scale, value: float) -> None:
+def _start_lanes(scales: Scales, values: Vector, starting: int, changed: int) -> None:
+    """Warm up the columns that are new, and restart those that have changed, if they may."""
+    for lane in range(STRIDE):
+        value, warms_up = pick(values, lane), False
+        if starting >> lane & 1:
+            warms_up = abs(value) <= SENTINEL or scales.was_far[lane] != 0
+            scales.was_far[lane] = scales.was_far[lane] or not warms_up
+        elif changed >> lane & 1:
+            warms_up = scales.rows[lane] >= scales.wait[lane]
+            if warms_up:
+                _forget(scales, lane)
+            scales.was_refused[lane] = not warms_up
+        if warms_up:
+            _warm_up(scales, lane, value)
+
+
+@step
+def _forget(scales: Scales, lane: int) -> None:
+    calm = scales.rows[lane] >= CALM and not scales.was_refused[lane]
+    scales.wait[lane] = 0.0 if calm else max(4 * scales.wait[lane], FIRST_WAIT)
+    scales.changes[lane] = scales.rows[lane] = scales.peak[lane] = 0.0
+    scales.recent_mean[lane] = scales.recent_excess[lane] = 0.0
+
+
+@step
+def _warm_up(scales: Scales, lane: int, value: float) -> None:
     """Add a value to the sorted first ones, and take the moments of those that are not wild."""
-    first, count = scale.first, max(int(scale.changes), 0) + 1
+    first, count = scales.first[lane], max(int(scales.changes[lane]), 0) + 1
     place = count - 1
     while place > 0 and first[place - 1] > value:
         first[place] = first[place - 1]
         place -= 1
-    first[place], scale.last, scale.changes = value, value, count
+    first[place], scales.last[lane], scales.changes[lane] = value, value, count
 
     median = first[(count - 1) // 2]
     limit = WARM_UP_CLIP * (WARM_UP / count) ** 2 * _typical_distance(first, count, median)
@@ -180,11 +207,8 @@ def _warm_up(scale: Scale, value: float) -> None:
             deviation = first[i] - mean
             mean += deviation / kept
             squares += deviation * (first[i] - mean)
-    if scale.spread == 0:
-        scale.spread = math.inf  # Any first variance then sets the spread and its inverse.
-    scale.mean = mean
-    scale.variance = scale.recent_variance = squares / kept
-    _drag_frame(scale)
+    scales.mean[lane] = mean
+    scales.variance[lane] = scales.recent_variance[lane] = squares / kept
 
 
 @step

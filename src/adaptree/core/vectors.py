@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.core.lanes import broadcast, load, store, total
+from adaptree.core.lane_math import maximum, minimum, total
+from adaptree.core.lanes import Vector, broadcast, load, store
 
 STRIDE = 4
 
@@ -23,6 +24,11 @@ def unsigned(index: int) -> Any:
 @step
 def clamp(value: float, limit: float) -> float:
     return min(max(value, -limit), limit)
+
+
+@step
+def clamp_lanes(values: Vector, limits: Vector) -> Vector:
+    return minimum(maximum(values, 0.0 - limits), limits)
 
 
 @step

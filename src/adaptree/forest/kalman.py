@@ -1,17 +1,16 @@
 """A linear model that may drift, learned by Kalman steps in float64."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from adaptree.core.compiling import rare_step, step
-from adaptree.core.lanes import aligned_zeros, broadcast, load, repeat, store
+from adaptree.core.lanes import aligned_zeros, broadcast, item, load, store
 from adaptree.core.vectors import STRIDE, inner, padded
 
 GROUP = 32  # Covariances are kept within groups of inputs, so the cost is linear in the width.
 NOISE_RATE = 0.004
-LARGEST_SURPRISE = 100.0  # One squared error raises the noise as at most this many usual ones.
+LARGEST_SURPRISE = 10.0  # One squared error raises the noise as at most this many usual ones.
 NOISE_FLOOR = 1e-12
 
 
@@ -40,38 +39,40 @@ def noise_rate(rows: int, weight: float) -> float:
     return max(3 / (rows + 4), NOISE_RATE) * min(weight, 1.0)
 
 
-@rare_step
-def correct(
-    model: Kalman,
-    x: np.ndarray,
-    error: float,
-    weight: float,
-    rate: float,
-    drift: float,
-    caution: float,
-) -> None:
+@step
+def follow_noise(model: Kalman, error: float, rate: float) -> None:
+    noise = model.noise[0]
+    noise += rate * (min(error * error, LARGEST_SURPRISE * noise) - noise)
+    model.noise[0] = max(noise, NOISE_FLOOR)
+
+
+@step
+def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: float) -> None:
     """One step. An error is taken to have a variance of at least `caution` times its square."""
     covariance, gain = model.covariance, model.gain
-    noise, square = model.noise[0], error * error
-    noise = max(noise + rate * (min(square, LARGEST_SURPRISE * noise) - noise), NOISE_FLOOR)
-    model.noise[0] = noise
     for j in range(0, len(x), STRIDE):
         start, column = j & -GROUP, j & (GROUP - 1)
         even = odd = broadcast(0.0)
-        for i in range(start, min(start + GROUP, len(x)), 2):
-            even += load(covariance, (i, column)) * repeat(x, i)
-            odd += load(covariance, (i + 1, column)) * repeat(x, i + 1)
+        for i in range(start, min(start + GROUP, len(x)), STRIDE):
+            for k in range(0, STRIDE, 2):
+                even += load(covariance, (i + k, column)) * item(x, i + k)
+                odd += load(covariance, (i + k + 1, column)) * item(x, i + k + 1)
         store(gain, j, even + odd)
-    root = 1 / math.sqrt(max(noise, caution * square) / weight + abs(inner(gain, x)))
+    noise = max(model.noise[0], caution * error * error)
+    precision = weight / (noise + weight * abs(inner(gain, x)))
     for j in range(0, len(x), STRIDE):
-        # Each factor of the outer product takes one root, so the covariance stays symmetric.
-        scaled = load(gain, j) * root
-        store(gain, j, scaled)
-        store(model.weights, j, load(model.weights, j) + scaled * (error * root))
-    for j in range(0, len(x), STRIDE):
-        start, column, scaled = j & -GROUP, j & (GROUP - 1), load(gain, j)
-        for i in range(start, min(start + GROUP, len(x))):
-            store(covariance, (i, column), load(covariance, (i, column)) - scaled * repeat(gain, i))
-    for i in range(len(x)):
-        if covariance[i, i & (GROUP - 1)] < model.prior:  # Else an idle input's grows for ever.
-            covariance[i, i & (GROUP - 1)] += drift
+        start, column, gains = j & -GROUP, j & (GROUP - 1), load(gain, j)
+        store(model.weights, j, load(model.weights, j) + precision * error * gains)
+        for i in range(start, min(start + GROUP, len(x)), STRIDE):
+            for k in range(STRIDE):
+                # The gains' product comes first, so that the covariance stays symmetric.
+                at, product = (i + k, column), gains * item(gain, i + k)
+                store(covariance, at, load(covariance, at) - precision * product)
+
+
+@rare_step
+def add_drift(model: Kalman, drift: float) -> None:
+    covariance = model.covariance
+    for i in range(len(covariance)):
+        if covariance[i, i % GROUP] < model.prior:  # Else an idle input's grows for ever.
+            covariance[i, i % GROUP] += drift

@@ -1,5 +1,6 @@
-"""The last rows, whose errors tell the mixer what the trees miss near the row at hand.
+"""Recent rows, whose errors tell the mixer what the trees miss near the row at hand.
 
+The rows are dealt into cells by an online k-means, and only the cell of the row at hand is read.
 Distance counts each input by its relevance, the mean square of the trees' slope in it. A row's
 closeness is 1 / (1 + sharpness * distance^2), and the sharpness adapts so that a few rows are near.
 """
@@ -10,25 +11,31 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptree.core.compiling import rare_step, step
-from adaptree.core.lanes import Vector, aligned_zeros, broadcast, load, minimum, store, total
-from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, STRETCH_UNIT, squared_gaps
-from adaptree.forest.temperaments import LANES
+from adaptree.core.lane_math import least, minimum, total, where
+from adaptree.core.lanes import Vector, aligned_zeros, broadcast, item, load, store
+from adaptree.core.vectors import unsigned
+from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, PAGE, STRETCH_UNIT, measure
+from adaptree.forest.temperaments import LANE_NUMBERS, LANES
 
-ROWS = 768
-PAGE = 4 * LANES  # Rows measured at once: enough independent sums to keep the processor busy.
+# The first page holds the latest rows and then the cells' centres. The cells' own rows follow.
+LATEST = CELLS = PAGE // 2
+CELL_ROWS = 4 * PAGE
+CENTRE_SHIFT = 6  # A centre moves 2^-6 of the way to each of its rows.
+USAGE_RATE = 0.001  # A cell seems as much farther as it is busier, so that all stay in use.
 NEIGHBOURS = 3.0  # The summed closeness^4 at which the sharpness aims.
 SHARPNESS_STEP = 1.02
 BLUNTEST, SHARPEST = 0.01, 1e4
 FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on many processors.
 LEAST_RELEVANCE = 1e-9
-NEGLIGIBLE = 0.001  # An input with less of the relevance, and less than the mean, is not measured.
-LATEST = 16  # Rows in the hint that also counts age.
-HALF_AGE = 4.0
+HALF_AGE = 3.0
 # Imagined rows with no error, which draw each hint to 0 where little is near.
-WIDE_DOUBT, NARROW_DOUBT, LATEST_DOUBT = 0.5, 0.08, 0.2
-HINTS = 4
+WIDE_DOUBT, NARROW_DOUBT, LATEST_DOUBT = 0.6, 0.04, 0.08
+HINTS = 3
 
-_FRESHNESS = (1 / (1 + (np.arange(1, LATEST + 1) / HALF_AGE) ** 2)).astype(np.float32)
+# The ages of the ring of the latest rows, twice over, so that any turn of it can be loaded.
+_AGES = np.tile(np.arange(LATEST, 0, -1), 2).astype(np.float32)
+
+SEARCH = np.dtype([(name, np.float64) for name in ("cell", "crowd")])
 
 
 class Memory(NamedTuple):
@@ -38,122 +45,148 @@ class Memory(NamedTuple):
     errors: np.ndarray  # By row.
     targets: np.ndarray
     weights: np.ndarray  # 0 where no row is yet.
-    relevance: np.ndarray  # By slot.
+    arrivals: np.ndarray  # By cell: how many rows it has been given.
+    usage: np.ndarray  # By cell: its recent share of the rows, over an even share.
+    relevance: np.ndarray  # By input.
     stretches: np.ndarray  # By input: the root of its share of the relevance, when last looked at.
     sharpness: np.ndarray  # One number.
 
     # Scratch.
     query: np.ndarray  # By input: the key of the row at hand.
-    heeded: np.ndarray  # The pairs that count in the distance.
-    closeness: np.ndarray  # By row: its square.
-    crowd: np.ndarray  # One number: the summed closeness^4.
+    closeness: np.ndarray  # By row in the cell: its square.
+    search: np.ndarray  # The cell that was read, and its summed closeness^4.
 
     @property
     def LEARNED(self) -> tuple[str, ...]:
         return (
-            *("keys", "errors", "targets", "weights"),
+            *("keys", "errors", "targets", "weights", "arrivals", "usage"),
             *("relevance", "stretches", "sharpness"),
         )
 
 
-def new_memory(slots: int) -> Memory:
-    pairs = slots // 2
-    errors, targets, weights, closeness = aligned_zeros((4, ROWS), np.float32)
+def new_memory(inputs: int) -> Memory:
+    pairs, rows = -(-inputs // 2), PAGE + CELLS * CELL_ROWS
+    errors, targets, weights = aligned_zeros((3, rows), np.float32)
     return Memory(
-        keys=aligned_zeros((ROWS // PAGE, pairs, 2 * PAGE), np.int16),
+        keys=aligned_zeros((rows // PAGE, pairs, 2 * PAGE), np.int16),
         errors=errors,
         targets=targets,
         weights=weights,
-        relevance=np.zeros(slots),
+        arrivals=np.zeros(CELLS, np.int64),
+        usage=np.ones(CELLS, np.float32),
+        relevance=np.zeros(inputs),
         stretches=np.zeros(2 * pairs, np.int16),
         sharpness=np.ones(1, np.float32),
-        query=np.zeros(2 * pairs, np.int16),
-        heeded=np.zeros(pairs, np.uint32),
-        closeness=closeness,
-        crowd=np.zeros(1, np.float32),
+        query=np.zeros(inputs + LANES, np.int16),
+        closeness=aligned_zeros((CELL_ROWS,), np.float32),
+        search=np.zeros(1, SEARCH),
     )
 
 
 @step
-def ask(memory: Memory, slot: int, value: float) -> None:
-    """Set one input of the row to recall, which must be within 8 spreads."""
-    memory.query[slot - 1] = KEY_UNIT * value
+def ask(memory: Memory, first: int, values: Vector) -> None:
+    """Set 8 inputs of the row to recall, which must be within 8 spreads."""
+    store(memory.query, first, KEY_UNIT * values)
 
 
 @step
-def _gaps(memory: Memory, page: int, pair: int, part: int) -> Vector:
-    at = page, pair, 2 * LANES * part
-    return squared_gaps(memory.keys, at, memory.query, memory.stretches, pair)
+def _squared_closeness(distances: Vector, sharpness: float) -> Vector:
+    closeness = 1.0 / minimum(1.0 + sharpness * distances, FARTHEST)
+    return closeness * closeness
 
 
-@rare_step
-def recall(memory: Memory, slots: int, rows: int, guess: float, hints: np.ndarray) -> None:
-    """Write four estimates of the error of `guess`, for the row that was asked for."""
-    zero, sharpness = broadcast(np.float32(0)), memory.sharpness[0] / DISTANCE_UNIT
-    heeded = 0
-    for pair in range(slots // 2):
-        memory.heeded[heeded] = pair
-        heeded += memory.stretches[2 * pair] | memory.stretches[2 * pair + 1] != 0
-    for page in range(ROWS // PAGE):
-        a = b = c = d = zero
-        for place in range(heeded):
-            pair = memory.heeded[place]
-            a, b = a + _gaps(memory, page, pair, 0), b + _gaps(memory, page, pair, 1)
-            c, d = c + _gaps(memory, page, pair, 2), d + _gaps(memory, page, pair, 3)
-        store(memory.closeness, page * PAGE, a)
-        store(memory.closeness, page * PAGE + LANES, b)
-        store(memory.closeness, page * PAGE + 2 * LANES, c)
-        store(memory.closeness, page * PAGE + 3 * LANES, d)
-    # Three short loops: in one, the processor would wait for each division.
-    for row in range(0, ROWS, LANES):
-        closeness = 1.0 / minimum(1.0 + sharpness * load(memory.closeness, row), FARTHEST)
-        store(memory.closeness, row, closeness * closeness)
+@step
+def _nearest_cell(usage: np.ndarray, low: Vector, high: Vector) -> int:
+    """From the distances to the centres of the low 8 cells and of the high 8."""
+    low, high = (low + 1) * load(usage, 0), (high + 1) * load(usage, LANES)
+    best, numbers = least(minimum(low, high)), load(LANE_NUMBERS, 0)
+    return int(least(where(low == best, numbers, where(high == best, numbers + LANES, CELLS - 1))))
 
-    wide = wide_errors = wide_targets = narrow = narrow_errors = zero
-    for row in range(0, ROWS, LANES):
+
+@step
+def recall(memory: Memory, inputs: int, rows: int, guess: float) -> tuple[float, float, float]:
+    """Three estimates of the error of `guess`, for the row that was asked for."""
+    keys, query, stretches, pairs = memory.keys, memory.query, memory.stretches, (inputs + 1) // 2
+    sharpness = memory.sharpness[0] * np.float32(1 / DISTANCE_UNIT)
+    guide = measure(keys, 0, query, stretches, pairs)
+    cell = _nearest_cell(memory.usage, guide[2], guide[3])
+    first = PAGE + cell * CELL_ROWS
+    for row in range(0, CELL_ROWS, PAGE):
+        page = measure(keys, (first + row) // PAGE, query, stretches, pairs)
+        for part in range(PAGE // LANES):
+            store(memory.closeness, row + part * LANES, _squared_closeness(page[part], sharpness))
+
+    latest = latest_errors = broadcast(np.float32(0))
+    wide = wide_targets = narrow = narrow_errors = latest
+    for part in range(LATEST // LANES):
+        age = load(_AGES, LATEST - rows % LATEST + part * LANES) * (1 / HALF_AGE)
+        share = _squared_closeness(guide[part], sharpness) * load(memory.weights, part * LANES)
+        share /= 1 + age * age
+        latest += share
+        latest_errors += share * load(memory.errors, part * LANES)
+    for row in range(0, CELL_ROWS, LANES):
         fourth = load(memory.closeness, row) * load(memory.closeness, row)
-        share, error = fourth * load(memory.weights, row), load(memory.errors, row)
+        share = fourth * load(memory.weights, first + row)
         wide += share
-        wide_errors += share * error
-        wide_targets += share * load(memory.targets, row)
+        wide_targets += share * load(memory.targets, first + row)
         narrow += share * fourth
-        narrow_errors += share * fourth * error
+        narrow_errors += share * fourth * load(memory.errors, first + row)
 
-    latest = latest_errors = np.float32(0)
-    newest = (rows - 1) % ROWS
-    for age in range(LATEST):
-        row = newest - age + ROWS * (age > newest)
-        fresh = _FRESHNESS[age] * memory.closeness[row] * memory.weights[row]
-        latest += fresh
-        latest_errors += fresh * memory.errors[row]
+    crowd = total(wide)
+    memory.search[0].cell, memory.search[0].crowd = cell, crowd
+    return (
+        (total(wide_targets) - guess * crowd) / (crowd + WIDE_DOUBT),
+        total(narrow_errors) / (total(narrow) + NARROW_DOUBT),
+        total(latest_errors) / (total(latest) + LATEST_DOUBT),
+    )
 
-    crowd = memory.crowd[0] = total(wide)
-    hints[0] = total(wide_errors) / (crowd + WIDE_DOUBT)
-    hints[1] = (total(wide_targets) - guess * crowd) / (crowd + WIDE_DOUBT)
-    hints[2] = total(narrow_errors) / (total(narrow) + NARROW_DOUBT)
-    hints[3] = latest_errors / (latest + LATEST_DOUBT)
+
+@step
+def _key_place(row: int, j: int) -> tuple[int, int, int]:
+    return unsigned(row // PAGE), unsigned(j >> 1), unsigned(row % PAGE * 2 + (j & 1))
+
+
+@step
+def _write(memory: Memory, row: int, inputs: int, guess: float, error: float, w: float) -> None:
+    for j in range(inputs):
+        memory.keys[_key_place(row, j)] = item(memory.query, j)
+    at = unsigned(row)
+    memory.errors[at], memory.targets[at], memory.weights[at] = error, guess + error, w
 
 
 @step
 def memorise(
-    memory: Memory, slots: int, rows: int, guess: float, error: float, weight: float
+    memory: Memory, inputs: int, rows: int, guess: float, error: float, weight: float
 ) -> None:
-    """Put the row that was just recalled in the place of the oldest."""
-    row = rows % ROWS
-    for j in range(slots - 1):
-        memory.keys[row // PAGE, j // 2, row % PAGE * 2 + j % 2] = memory.query[j]
-    memory.errors[row], memory.targets[row], memory.weights[row] = error, guess + error, weight
-    factor = SHARPNESS_STEP if memory.crowd[0] > NEIGHBOURS else 1 / SHARPNESS_STEP
+    """Put the row that was just recalled in the place of its cell's oldest."""
+    search = memory.search[0]
+    cell = int(search.cell)
+    first, last, shift = cell, cell + 1, CENTRE_SHIFT
+    if rows < CELL_ROWS:  # Every cell starts with all the first rows, and one as its centre.
+        first, last, cell, shift = 0, CELLS, rows * CELLS // CELL_ROWS, 0
+    _write(memory, rows % LATEST, inputs, guess, error, weight)
+    for each in range(first, last):
+        row = PAGE + each * CELL_ROWS + item(memory.arrivals, each) % CELL_ROWS
+        _write(memory, row, inputs, guess, error, weight)
+        memory.arrivals[unsigned(each)] += 1
+    for j in range(inputs):
+        at = _key_place(LATEST + cell, j)
+        memory.keys[at] += (item(memory.query, j) - memory.keys[at] + (1 << shift >> 1)) >> shift
+    for part in range(0, CELLS, LANES):
+        usage, share = (
+            load(memory.usage, part),
+            where(load(LANE_NUMBERS, 0) == cell - part, CELLS, 0),
+        )
+        store(memory.usage, part, usage + USAGE_RATE * (share - usage))
+    factor = SHARPNESS_STEP if search.crowd > NEIGHBOURS else 1 / SHARPNESS_STEP
     memory.sharpness[0] = min(max(memory.sharpness[0] * factor, BLUNTEST), SHARPEST)
 
 
 @rare_step
-def restretch(memory: Memory, slots: int) -> None:
+def restretch(relevance: np.ndarray, stretches: np.ndarray, inputs: int) -> None:
     """Bring the stretches up to date with the relevance."""
     summed = 0.0
-    for slot in range(1, slots):
-        summed += memory.relevance[slot] + LEAST_RELEVANCE
-    for slot in range(1, slots):
-        share = (memory.relevance[slot] + LEAST_RELEVANCE) / summed
-        matters = share > min(NEGLIGIBLE, 1 / slots)
-        memory.stretches[slot - 1] = STRETCH_UNIT * math.sqrt(share) if matters else 0.0
+    for j in range(inputs):
+        summed += relevance[j] + LEAST_RELEVANCE
+    for j in range(inputs):
+        stretches[j] = STRETCH_UNIT * math.sqrt((relevance[j] + LEAST_RELEVANCE) / summed)

@@ -54,3 +54,5 @@ class Forest(Model):
             or list(taken) != [*range(1, count)]
         ):
             raise ValueError("its inputs' slots are not valid")
+        if state.counts["rows"][0] < 0:
+            raise ValueError("its count of rows is negative")

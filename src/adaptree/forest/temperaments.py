@@ -6,16 +6,17 @@ The patterns are unlike one another, so that the trees try many combinations of 
 import numpy as np
 
 LANES = 8
+LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 # A prior is a variance at the start. A drift is what a row adds to it, in priors times the noise.
 _TRAITS = {
-    "model prior": [0.15, 0.15, 0.15, 1, 0.15, 0.15, 1, 1],
-    "split prior": [15, 50, 15, 50, 50, 15, 50, 15],
-    "volume prior": [0.003, 0.03, 0.03, 0.003, 0.03, 0.003, 0.003, 0.03],
-    "bend prior": [0, 3, 0, 0.03, 15, 0, 0.3, 70],  # Unbent trees keep slanted borders straight.
-    "split drift": [2.5e-5, 2.5e-5, 1.6e-3, 1.6e-3, 1.6e-3, 1.6e-3, 2.5e-5, 2.5e-5],
-    "model drift": [2.5e-6, 8e-6, 2.5e-5, 8e-5, 2.5e-4, 8e-4, 2.5e-3, 7e-3],
-    "level drift": [1e-6, 4e-6, 1.5e-5, 5e-5, 2e-4, 7e-4, 2.5e-3, 1e-2],
+    "model prior": [0.003, 0.5, 0.02, 2, 0.8, 0.07, 2, 0.5],
+    "split prior": [60, 5, 15, 15, 4, 10, 15, 50],
+    "volume prior": [0.008, 0.2, 0.02, 0.1, 0.015, 0.01, 0.003, 0.04],
+    "bend prior": [0, 12, 0, 0.1, 25, 0, 0.3, 100],  # Unbent trees keep slanted borders straight.
+    "split drift": [1e-6, 1e-6, 5e-4, 2e-4, 1.5e-3, 6e-4, 1e-6, 1e-5],
+    "model drift": [1e-4, 8e-6, 6e-5, 5e-5, 1e-3, 6e-4, 5e-5, 2e-2],
+    "level drift": [3e-5, 5e-5, 3e-4, 1e-2, 1e-3, 2e-2, 3e-2, 0.5],
 }
 
 

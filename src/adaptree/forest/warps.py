@@ -11,22 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.core.lanes import (
-    Vector,
-    aligned_zeros,
-    broadcast,
-    load,
-    maximum,
-    minimum,
-    repeat,
-    store,
-)
-from adaptree.core.vectors import unsigned
+from adaptree.core.lane_math import maximum, minimum
+from adaptree.core.lanes import Vector, aligned_zeros, broadcast, item, load, store
 from adaptree.forest.temperaments import LANES, bundles, trait
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
-FINE_PRIOR = 0.06  # Beside the coarse grid's.
-GRID_WIDTH = 2.0  # The grids cover the whole line, and are densest within this many spreads.
+FINE_PRIOR = 0.08  # Beside the coarse grid's.
+GRID_WIDTH = 1.7  # The grids cover the whole line, and are densest within this many spreads.
 BEND_DRIFT = VOLUME_DRIFT = 1e-5  # In priors, for each row.
 LARGEST_VOLUME_STEP = 0.2
 QUIETEST, LOUDEST = 0.02, 20.0  # An input that was turned down must be able to come back.
@@ -34,7 +25,7 @@ CORNERS = 4  # The knots around a value: two on each grid.
 
 
 class Warps(NamedTuple):
-    """The first axes are the bundle of 8 trees and the slot; the last is the lane."""
+    """The first axes are the bundle of 8 trees and the input; the last is the lane."""
 
     bends: np.ndarray  # By knot, on both grids.
     bend_variances: np.ndarray
@@ -43,16 +34,16 @@ class Warps(NamedTuple):
 
     bend_priors: np.ndarray  # By bundle and grid.
     volume_priors: np.ndarray  # By bundle.
-    knots: np.ndarray  # Scratch, by slot and grid: the knot below the value.
-    nearness: np.ndarray  # Scratch, by slot and corner.
+    knots: np.ndarray  # Scratch, by grid and input: the knot below the value.
+    nearness: np.ndarray  # Scratch, by corner and input.
 
     @property
     def LEARNED(self) -> tuple[str, ...]:
         return ("bends", "bend_variances", "volumes", "volume_variances")
 
 
-def new_warps(slots: int, trees: int) -> Warps:
-    shape = bundles(trees), slots
+def new_warps(inputs: int, trees: int) -> Warps:
+    shape = bundles(trees), inputs
     bends, variances = aligned_zeros((2, *shape, COARSE + FINE + 2, LANES), np.float32)
     volumes, volume_variances = aligned_zeros((2, *shape, LANES), np.float32)
     coarse, volume_priors = trait("bend prior", trees), trait("volume prior", trees)
@@ -67,67 +58,66 @@ def new_warps(slots: int, trees: int) -> Warps:
         volume_variances=volume_variances,
         bend_priors=np.stack([coarse, fine], axis=1),
         volume_priors=volume_priors,
-        knots=np.zeros((slots, 2), np.int64),
-        nearness=np.zeros((slots, CORNERS), np.float32),
+        knots=np.zeros((2, inputs + LANES), np.int32),
+        nearness=np.zeros((CORNERS, inputs + LANES), np.float32),
     )
 
 
 @step
-def locate(warps: Warps, slot: int, value: float) -> None:
-    """Find the knots around an input's value."""
-    along = min(0.5 + 0.5 * value / math.sqrt(GRID_WIDTH**2 + value * value), 1 - 1e-9)
-    at = unsigned(slot)
-    for grid, first, intervals in (0, 0, COARSE), (1, COARSE + 1, FINE):
-        below = int(along * intervals)
-        warps.knots[at, grid] = first + below
-        warps.nearness[at, 2 * grid] = 1 - (along * intervals - below)
-        warps.nearness[at, 2 * grid + 1] = along * intervals - below
+def locate(warps: Warps, first: int, values: Vector) -> None:
+    """Find the knots around the values of 8 inputs."""
+    along = minimum(0.5 + 0.5 * values / math.sqrt(GRID_WIDTH**2 + values * values), 0.999)
+    for grid, start, intervals in (0, 0, COARSE), (1, COARSE + 1, FINE):
+        below = np.floor(along * intervals)
+        store(warps.knots, (grid, first), start + below)
+        store(warps.nearness, (2 * grid, first), 1 - (along * intervals - below))
+        store(warps.nearness, (2 * grid + 1, first), along * intervals - below)
 
 
 @step
-def _corner(warps: Warps, bundle: int, slot: int, corner: int) -> tuple[Any, Vector]:
+def _corner(warps: Warps, bundle: int, j: int, corner: int) -> tuple[Any, Vector]:
     """Where one of the knots around the value is, and its share of the value."""
-    knot = warps.knots[unsigned(slot), corner >> 1] + (corner & 1)
-    return (bundle, slot, knot), repeat(warps.nearness, (slot, corner))
+    knot = item(warps.knots, (corner >> 1, j)) + (corner & 1)
+    return (bundle, j, knot), broadcast(item(warps.nearness, (corner, j)))
 
 
 @step
-def warp(warps: Warps, bundle: int, slot: int, value: float) -> Vector:
-    bent = broadcast(np.float32(value))
+def warp(warps: Warps, bundle: int, j: int, value: float) -> Vector:
+    bent = broadcast(value)
     for corner in range(CORNERS):
-        at, nearness = _corner(warps, bundle, slot, corner)
+        at, nearness = _corner(warps, bundle, j, corner)
         bent += load(warps.bends, at) * nearness
-    return load(warps.volumes, (bundle, slot)) * bent
+    return load(warps.volumes, (bundle, j)) * bent
 
 
 @step
-def warp_variance(warps: Warps, bundle: int, slot: int, z: Vector) -> Vector:
+def warp_variance(warps: Warps, bundle: int, j: int, z: Vector) -> Vector:
     """How uncertain z is."""
-    bend, volume = broadcast(np.float32(0)), load(warps.volumes, (bundle, slot))
+    bend, volume = broadcast(np.float32(0)), load(warps.volumes, (bundle, j))
     for corner in range(CORNERS):
-        at, nearness = _corner(warps, bundle, slot, corner)
+        at, nearness = _corner(warps, bundle, j, corner)
         bend += nearness * nearness * load(warps.bend_variances, at)
-    return volume * volume * bend + z * z * load(warps.volume_variances, (bundle, slot))
+    return volume * volume * bend + z * z * load(warps.volume_variances, (bundle, j))
 
 
 @step
 def correct_warp(
-    warps: Warps, bundle: int, slot: int, z: Vector, pull: Vector, shrink: Vector, noise: Vector
+    warps: Warps, bundle: int, j: int, z: Vector, pull: Vector, shrink: Vector, noise: Vector
 ) -> None:
     """With h the tree's slope in z and S the error's variance: pull = h e / S, shrink = h^2 / S."""
-    volume = load(warps.volumes, (bundle, slot))
+    volume = load(warps.volumes, (bundle, j))
     bend_pull, bend_shrink, drift = volume * pull, volume * volume * shrink, noise * BEND_DRIFT
     for corner in range(CORNERS):
-        at, nearness = _corner(warps, bundle, slot, corner)
+        at, nearness = _corner(warps, bundle, j, corner)
         variance = load(warps.bend_variances, at)
         prior, gain = load(warps.bend_priors, (bundle, corner >> 1)), variance * nearness
         store(warps.bends, at, load(warps.bends, at) + gain * bend_pull)
         variance = variance + prior * drift * nearness - gain * gain * bend_shrink
         store(warps.bend_variances, at, minimum(abs(variance), prior))
 
-    variance = load(warps.volume_variances, (bundle, slot))
+    variance = load(warps.volume_variances, (bundle, j))
     prior, gain = load(warps.volume_priors, bundle), variance * z
     volume += volume * minimum(maximum(gain * pull, -LARGEST_VOLUME_STEP), LARGEST_VOLUME_STEP)
-    store(warps.volumes, (bundle, slot), minimum(maximum(volume, QUIETEST), LOUDEST))
+    store(warps.volumes, (bundle, j), minimum(maximum(volume, QUIETEST), LOUDEST))
     variance += prior * VOLUME_DRIFT - gain * gain * shrink
-    store(warps.volume_variances, (bundle, slot), minimum(abs(variance), prior))
+    store(warps.volume_variances, (bundle, j), minimum(abs(variance), prior))

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.core.columns import Columns
+from adaptree.core.driver import Feedback
 from adaptree.core.encoding import CATEGORY, NUMBER
 from adaptree.core.errors import InputError
+from adaptree.core.learner import Allocate, Learner, Piece
 from adaptree.core.rows import NOTHING, Name, Rows, read_row, read_rows
 
 LAGGED_KINDS = (NUMBER, CATEGORY)  # A date's past follows from its present.
@@ -55,6 +57,23 @@ class DelayLine(NamedTuple):
         X[0, :lags] = self.targets
         X[:count, lags:] = signal.take(windows + self.layout.offsets)
         return X, signal[count:].copy()
+
+
+class Position(NamedTuple):
+    """A learner behind its delay line, which `walk` takes as it does a plain one."""
+
+    line: DelayLine
+    learner: Learner
+
+    def fed(self, piece: Piece) -> "Position":
+        (X, inputs), lags = self.line.unroll(piece.rows), len(self.line.targets)
+        self.learner.run(X, piece, Feedback(X, lags))
+        line = DelayLine(self.line.columns, self.line.layout, X[-1, :lags].copy(), inputs)
+        return Position(line, self.learner)
+
+    def widened(self, columns: Columns, allocate: Allocate) -> "Position":
+        line = self.line.widen(columns)
+        return Position(line, self.learner.widened(line.layout.columns, allocate))
 
 
 @lru_cache(maxsize=64)  # The models of a fleet then share one layout.

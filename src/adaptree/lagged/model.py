@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 
 from adaptree.core.columns import Columns
-from adaptree.core.driver import Feedback
 from adaptree.core.errors import InputError, RowError, check_integer, check_number
 from adaptree.core.insight import LocalModel
-from adaptree.core.learner import Learner
+from adaptree.core.learner import Piece
 from adaptree.core.model import Model
 from adaptree.core.rows import NOTHING, Name, Rows, read_numbers, read_outcome, read_weights
 from adaptree.core.saving import Arrays, Reviver, Snapshot
-from adaptree.lagged.delay_line import DelayLine, read_sample, read_signal
-from adaptree.wrapper import Undo, Wrapper, back_up, check_model, fill, may_refuse, widen
+from adaptree.core.walk import walk
+from adaptree.lagged.delay_line import DelayLine, Position, read_sample, read_signal
+from adaptree.wrapper import Undo, Wrapper, back_up, check_model, fill, may_refuse
 
 MAX_LAGS = 10_000
 MAX_STEPS = 10**9
@@ -175,52 +175,37 @@ class Lagged(Wrapper):
                 return predictions, margins
             self._line.columns.check(rows)
             joins = {} if self._line.columns.are(rows) else self._line.joins(rows)
-            # One row that fails has changed nothing.
-            undo = self._back_up() if (joins or len(y) > 1) and self._may_refuse(rows) else None
-            try:
-                self._line, predictions, margins = self._walk(rows, y, w, coverage, joins)
-            except BaseException:
-                if undo:
-                    undo()
-                raise
-        return predictions, margins
+            whole = Piece.of(rows, y, w, coverage)
+            self._move_to(self._walk(whole, joins))
+        return whole.predictions, whole.margins
 
     def _preview(self, rows: Rows, y: np.ndarray, coverage: float) -> tuple[np.ndarray, np.ndarray]:
         """Walk the rows with weights of 0, and stay at the present step."""
+        whole = Piece.of(rows, y, np.zeros(len(y)), coverage)
         with self._lock, self._model._lock:
             self._line.columns.check(rows)
-            return self._walk(rows, y, np.zeros(len(y)), coverage, {})[1:]
+            self._walk(whole, {})
+        return whole.predictions, whole.margins
 
-    def _walk(
-        self, rows: Rows, y: np.ndarray, w: np.ndarray, coverage: float, joins: dict[int, Columns]
-    ) -> tuple[DelayLine, np.ndarray, np.ndarray]:
-        """Give the rows to the model. Returns the line after them, the predictions and margins."""
-        line, learner = self._line, self._learner()
-        count, lags = len(rows.values), len(line.targets)
-        predictions, margins = np.empty(count), np.empty(count) if coverage else NOTHING
-        widest = 1 + lags + (1 + len(line.inputs)) * (len(line.columns.names) + len(rows.names))
-        cuts = sorted({*range(0, count, math.ceil(CELLS_PER_CALL / widest)), *joins, count})
-        for part in map(slice, cuts, cuts[1:]):
-            if joining := part.start in joins:
-                # As in `predict_one`, an input's first row is predicted without it.
-                X, without = (
-                    line.unroll(rows.take(slice(part.start, part.start + 1)))[0],
-                    np.empty(1),
-                )
-                learner.run(X, NOTHING, NOTHING, without, NOTHING, 0.0, part.start)
-                line, learner = self._widen(line, joins[part.start]), self._model._learner
-            X, inputs = line.unroll(rows.take(part))
-            outputs = predictions[part], margins[part]
-            learner.run(X, y[part], w[part], *outputs, coverage, part.start, Feedback(X, lags))
-            if joining:
-                predictions[part.start] = without[0]
-            line = DelayLine(line.columns, line.layout, X[-1, :lags].copy(), inputs)
-        return line, predictions, margins
+    def _walk(self, whole: Piece, joins: dict[int, Columns]) -> Position:
+        line, learner = position = self._position()
+        inputs = len(line.columns.names) + len(whole.rows.names)
+        widest = 1 + len(line.targets) + (1 + len(line.inputs)) * inputs
+        rows_per_call = math.ceil(CELLS_PER_CALL / widest)
+        return walk(position, learner, whole, joins, self._model._allocate, rows_per_call)
 
-    def _widen(self, line: DelayLine, columns: Columns) -> DelayLine:
-        wider = line.widen(columns)
-        widen(self._model, wider.layout.columns)
-        return wider
+    def _position(self) -> Position:
+        """The line and the model's arrays, once sure that they fit the rows that the line makes."""
+        learner, lagged = self._model._learner, self._line.layout.columns
+        if (learner.columns.names, learner.columns.kinds) != (lagged.names, lagged.kinds):
+            raise InputError("the inner model has learned columns that are not these lags")
+        return Position(self._line, learner)
+
+    def _move_to(self, position: Position) -> None:
+        self._line, self._model._current = position
+
+    def _widen(self, columns: Columns) -> None:
+        self._move_to(self._position().widened(columns, self._model._allocate))
 
     def _error_growth(self, rows: Rows, free_run: np.ndarray) -> np.ndarray:
         """Each step's error in a free run, in one-step errors.
@@ -232,13 +217,6 @@ class Lagged(Wrapper):
         response = (self._preview(rows, y, 0.0)[0] - free_run) / nudge
         response[0] = 1.0
         return np.hypot.accumulate(response)
-
-    def _learner(self) -> Learner:
-        """The model's arrays, once sure that they fit the rows that the line makes."""
-        learner, lagged = self._model._learner, self._line.layout.columns
-        if (learner.columns.names, learner.columns.kinds) != (lagged.names, lagged.kinds):
-            raise InputError("the inner model has learned columns that are not these lags")
-        return learner
 
     def _may_refuse(self, rows: Rows) -> bool:
         return may_refuse(self._model, self._line.columns, rows)
@@ -273,7 +251,7 @@ class Lagged(Wrapper):
         arrays = {name: a for name, a in snapshot.arrays.items() if name not in _LINE_ARRAYS}
         model = check_model(revive.model(Snapshot(description["model"], arrays)), Model)
         signal = cls(model.clone(), **description["options"])
-        signal._line = signal._widen(signal._line, Columns.from_description(description["columns"]))
+        signal._widen(Columns.from_description(description["columns"]))
         signal._fill(snapshot.arrays)
         return signal
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from adaptree.core.columns import Columns
-from adaptree.core.lanes import aligned_zeros
+from adaptree.core.lanes import CACHE_LINE, aligned_zeros
 from adaptree.core.learner import Learner
 from adaptree.core.model import Model
 from adaptree.core.rows import Rows
@@ -25,7 +25,6 @@ Member = Model | Lagged
 Original = TypeVar("Original")
 
 CREWS = 16 * usable_cores()  # Enough that two threads seldom want the same one.
-ALIGNMENT = 64  # A cache line, as in `aligned_zeros`.
 MOULDS = 16  # Bounds what is kept if every key has columns of its own.
 
 
@@ -89,12 +88,12 @@ class _Mould:
         self._member = member = copy.deepcopy(template)
         self._model = plain_model(member)
         if isinstance(member, Lagged):
-            member._line = member._widen(member._line, columns)
+            member._widen(columns)
         else:
             widen(member, columns)
         learned = [array for array in self._model._learner.learned().values() if array.size]
         # A copy keeps them in one block of memory, which is quicker to get than many.
-        sizes = (-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in learned)
+        sizes = (-(-array.nbytes // CACHE_LINE) * CACHE_LINE for array in learned)
         *offsets, self._size = accumulate(sizes, initial=0)
         self._offsets = dict(zip(map(id, learned), offsets, strict=True))
         self._nonzero = {id(array) for array in learned if array.tobytes().strip(b"\0")}
