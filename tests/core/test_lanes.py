@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from adaptree.core.compiling import Kernel
 from adaptree.core.lane_math import bits, greatest, least, maximum, minimum, pick, total, where
 from adaptree.core.lanes import item, load, load_where, store
+from adaptree.core.vectors import dots
+from adaptree.trees.separators import logistic
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -40,3 +42,26 @@ def test_a_store_converts_all_eight_lanes(dtype):
     given, out = np.linspace(-9, 9, 8, dtype=np.float32), np.zeros(10, dtype)
     Kernel(lambda given, out: store(out, 1, load(given, 0)), "convert", cache=False)(given, out)
     assert_array_equal(out, np.r_[0, given.astype(dtype), 0])
+
+
+@pytest.mark.parametrize("rows", [1, 3, 4, 7])
+def test_products_with_four_rows_at_a_time(rows):
+    def multiply(matrix, x, out):
+        for first in range(0, len(matrix), 4):
+            store(out, first, dots(matrix, first, x))
+
+    random, out = np.random.default_rng(0), np.zeros(8)
+    matrix, x = random.normal(size=(rows, 12)), random.normal(size=12)
+    Kernel(multiply, cache=False)(matrix, x, out)
+    assert_allclose(out[:rows], matrix @ x, rtol=1e-13)
+
+
+def test_the_logistic_function_is_right_to_rounding():
+    def apply(z, out):
+        for first in range(0, len(z), 4):
+            store(out, first, logistic(load(z, first)))
+
+    z = np.r_[np.linspace(-40, 40, 9996), -1e300, -np.inf, np.inf, 1e300]
+    out = np.empty(len(z))
+    Kernel(apply, cache=False)(z, out)
+    assert_allclose(out, np.exp(-np.logaddexp(0, z)), rtol=2e-14, atol=1e-250)

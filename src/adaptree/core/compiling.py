@@ -4,6 +4,7 @@ A `step` is a small function that is inlined into a kernel. A `Kernel` is what P
 Neither may allocate: without Numba's reference counting, passing many arrays costs little.
 """
 
+import gc
 import hashlib
 import inspect
 import logging
@@ -74,8 +75,14 @@ class Kernel:
         _skip_imports_on_loading(dispatcher)
         # Read-only arrays are only read, and must not cost a second compilation.
         kinds = [numba.typeof(a.copy() if isinstance(a, np.ndarray) else a) for a in arguments]
-        with event.install_listener("numba:compile", _Supervisor(self._name)):
-            return dispatcher.compile(tuple(kinds))
+        collecting = gc.isenabled()
+        gc.disable()  # It would walk the compiler's many objects again and again.
+        try:
+            with event.install_listener("numba:compile", _Supervisor(self._name)):
+                return dispatcher.compile(tuple(kinds))
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _skip_imports_on_loading(dispatcher: Any) -> None:

@@ -17,8 +17,8 @@ from adaptree.core.encoding import (
     learn_categories,
 )
 from adaptree.core.intervals import is_failing, margin, new_errors, record
-from adaptree.core.lane_math import where
-from adaptree.core.lanes import aligned_zeros, broadcast, load, load_where, store
+from adaptree.core.lane_math import bits, where
+from adaptree.core.lanes import aligned_zeros, broadcast, load, load_where, prefetch, store
 from adaptree.core.scaling import (
     CLIP,
     NARROW_INPUT,
@@ -37,6 +37,7 @@ FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many l
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
+ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
 SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
 
 TALLY = np.dtype([(name, np.float64) for name in ("rows", "skipped", "weight", "largest")])
@@ -169,6 +170,7 @@ def drive(
 @step
 def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
     """Fill `raw` and `x`. A missing input takes its running mean, or 0 without scaling."""
+    prefetch(X, (row + ROWS_AHEAD, 0))
     if not stream.plain:
         expand(stream.kinds, stream.categories, X, row, stream.given)
     for group in range(len(stream.scales)):
@@ -176,12 +178,16 @@ def _prepare(stream: Stream, X: np.ndarray, row: int) -> None:
         roles = load(stream.roles, j)
         fixed = roles == roles
         given = load_where(X, (row, j - 1), ~fixed) if stream.plain else load(stream.given, j)
-        present, given = given == given, clamp_lanes(given, HUGE)
-        x = raw = where(present, given, where(fixed, roles, load(scales.mean, 0)))
+        x = raw = where(fixed, roles, given)
+        # A branch, which the processor guesses, so that a usual row waits for none of this.
+        if bits(~(abs(raw) < HUGE)):
+            present, cut = given == given, clamp_lanes(given, HUGE)
+            x = raw = where(present, cut, where(fixed, roles, load(scales.mean, 0)))
+            given = where(present, cut, given)
         if stream.scaled:
             limits = input_limits(scales) if stream.long_tails else broadcast(CLIP)
             x = where(fixed, roles, clamp_lanes(standardise(scales, raw), limits))
-            store(stream.given, j, where(present, given, math.nan))
+            store(stream.given, j, given)
         store(stream.raw, j, raw)
         store(stream.x, j, x)
 

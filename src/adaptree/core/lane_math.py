@@ -91,6 +91,35 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 least, greatest = _reduction(_extreme("<")), _reduction(_extreme(">"))
 
 
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The totals of four vectors of float64, as one vector."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fold(left: Any, right: Any, *halves: list[int]) -> Any:
+            masks = (ir.VectorType(ir.IntType(32), 4)(half) for half in halves)
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        low, high = (fold(*arguments[i : i + 2], [0, 4, 2, 6], [1, 5, 3, 7]) for i in (0, 2))
+        return fold(low, high, [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return a(a, b, c, d), build
+
+
+@intrinsic
+def power_of_two(_: Any, exponents: Any) -> Any:
+    """For float64 lanes that are whole numbers from -1022 to 1023."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats, integers = arguments[0].type, ir.VectorType(ir.IntType(64), exponents.count)
+        # The sum has the biased exponent in its last bits.
+        biased = builder.fadd(arguments[0], floats([2.0**52 + 1023] * exponents.count))
+        shifted = builder.shl(builder.bitcast(biased, integers), integers([52] * exponents.count))
+        return builder.bitcast(shifted, floats)
+
+    return exponents(exponents), build
+
+
 def _define_binary(functions: list[Any], emit: Emit, compares: bool = False) -> None:
     def common(left: Any, right: Any) -> Lanes | None:
         for lanes, other in (left, right), (right, left):

@@ -140,6 +140,18 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`, which may lie past the array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = address(context, builder, signature.args, arguments)
+        for_reading, keep_close, as_data = map(ir.IntType(32), (0, 3, 1))
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), place, for_reading, keep_close, as_data)
+
+    return types.void(array, index), build
+
+
+@intrinsic
 def broadcast(_: Any, number: Any) -> Any:
     """A float32 or float64 in every lane."""
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.core.lane_math import maximum, minimum, total
+from adaptree.core.lane_math import maximum, minimum, total, totals
 from adaptree.core.lanes import Vector, broadcast, load, store
 
 STRIDE = 4
@@ -38,6 +38,25 @@ def dot(matrix: np.ndarray, row: int, x: np.ndarray) -> float:
     for j in range(STRIDE, len(x), STRIDE):
         sums += load(matrix, (row, j)) * load(x, j)
     return total(sums)
+
+
+@step
+def dots_of(matrix: np.ndarray, rows: tuple[int, int, int, int], x: np.ndarray) -> Vector:
+    """matrix[rows] @ x"""
+    a = b = c = d = broadcast(0.0)
+    for j in range(0, len(x), STRIDE):
+        part = load(x, j)
+        a, b = a + load(matrix, (rows[0], j)) * part, b + load(matrix, (rows[1], j)) * part
+        c, d = c + load(matrix, (rows[2], j)) * part, d + load(matrix, (rows[3], j)) * part
+    return totals(a, b, c, d)
+
+
+@step
+def dots(matrix: np.ndarray, first: int, x: np.ndarray) -> Vector:
+    """matrix[first : first + 4] @ x. The last row stands in for those past it."""
+    last = len(matrix) - 1
+    rows = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    return dots_of(matrix, rows, x)
 
 
 @step

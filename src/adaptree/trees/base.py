@@ -11,6 +11,7 @@ from adaptree.core.compiling import Kernel
 from adaptree.core.driver import drive
 from adaptree.core.errors import check_choice, check_number
 from adaptree.core.lanes import aligned_zeros
+from adaptree.core.vectors import padded
 from adaptree.filters.basis import FAMILIES, check_order, check_size, new_basis
 from adaptree.filters.rates import check_rate
 from adaptree.trees import mixture
@@ -62,11 +63,11 @@ class TreeModel(SplitModel):
         depth, initial, scheduled = self.depth, self.initial_weight, self.learning_rate == SCHEDULE
         rate = 2 / self.convexity if scheduled else self.learning_rate or 0.0
         stops, counts = mixture.paper_prior(depth) if rate else mixture.halving_prior(depth)
-        weights = 0.5 ** mixture.levels(depth)  # Every partition's weights then sum to 1.
+        start = 0.5 ** np.arange(depth + 1)  # Every partition's weights then sum to 1.
         if rate or initial is not None:
-            weights[:] = PAPER_INITIAL_WEIGHT if initial is None else initial
+            start[:] = PAPER_INITIAL_WEIGHT if initial is None else initial
         planes, anchors = self._starting_planes(columns)
-        nodes, size, basis, solver = len(weights), planes.shape[1], None, None
+        nodes, size, basis, solver = 2 * len(planes) + 1, planes.shape[1], None, None
         if self.basis != "linear":
             basis = new_basis(FAMILIES[self.basis], self.order, len(columns.inputs), self.scale)
             size = len(basis.terms)
@@ -76,15 +77,15 @@ class TreeModel(SplitModel):
         if self.regressor == "rls":
             check_size(f"least squares at {nodes:,} nodes", nodes * size**2, "a lower depth")
             solver = new_least_squares(nodes, size, RIDGE)
-        gates, reach, estimates, outside, shares, sums = np.zeros((6, nodes))
+        gates, reach, estimates, outside, shares, sums, slopes = aligned_zeros((7, padded(nodes)))
         return Tree(
             planes=planes,
             models=aligned_zeros((nodes, size)),
-            weights=weights,
-            mean_weights=mixture.mean_weights(weights, stops),
+            weights=mixture.by_node(start),
+            mean_weights=mixture.by_node(mixture.mean_weights(start, stops)),
             anchors=anchors,
-            stops=stops,
-            counts=counts,
+            stops=mixture.by_node(stops),
+            counts=mixture.by_node(counts),
             rate=rate,
             path=path,
             gates=gates,
@@ -93,6 +94,7 @@ class TreeModel(SplitModel):
             outside=outside,
             shares=shares,
             sums=sums,
+            slopes=slopes,
             clock=np.zeros(1) if scheduled else None,
             basis=basis,
             solver=solver,
@@ -122,7 +124,8 @@ class TreeModel(SplitModel):
         """
         with self._lock:
             tree = self._learner.state
-            return np.array(mixture.node_shares(tree) if self.mixer == "vaw" else tree.weights)
+            weights = mixture.node_shares(tree) if self.mixer == "vaw" else tree.weights
+            return weights[: len(tree.models)].copy()
 
     def partition_weights(self) -> dict[tuple[int, ...], float]:
         """The factor on each partition's prediction, keyed by the nodes that are its regions."""

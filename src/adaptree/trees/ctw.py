@@ -17,7 +17,7 @@ from adaptree.core.errors import check_number
 from adaptree.core.lanes import aligned_zeros
 from adaptree.core.vectors import add_scaled, dot, inner
 from adaptree.filters.rates import check_rate, normalised, settling
-from adaptree.trees.splits import SplitModel, hard_child
+from adaptree.trees.splits import SplitModel, route
 
 
 class Context(NamedTuple):
@@ -110,15 +110,13 @@ class CTW(SplitModel):
 
 @step
 def predict(tree: Context, x: np.ndarray, raw: np.ndarray) -> float:
-    node, prediction, remaining, depth = 0, 0.0, 1.0, len(tree.path) - 1
-    for level in range(depth + 1):
-        tree.path[level] = node
+    route(tree, x, raw)
+    prediction, remaining, depth = 0.0, 1.0, len(tree.path) - 1
+    for level, node in enumerate(tree.path):
         tree.estimates[level] = dot(tree.models, node, x)
         stop = 1 / (1 + math.exp(-tree.log_odds[node])) if level < depth else 1.0
         prediction += remaining * stop * tree.estimates[level]
         remaining *= 1 - stop
-        if level < depth:
-            node = hard_child(tree, node, x, raw)
     return prediction
 
 

@@ -9,17 +9,19 @@ import numpy as np
 from adaptree.core.columns import Columns
 from adaptree.core.compiling import Kernel, step
 from adaptree.core.errors import check_number
-from adaptree.core.vectors import add_scaled, dot, inner, unsigned
+from adaptree.core.lane_math import total
+from adaptree.core.lanes import broadcast, load, store
+from adaptree.core.vectors import STRIDE, add_scaled, dots, inner, unsigned
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
 from adaptree.trees.base import TreeModel
 from adaptree.trees.dft import DFT
 from adaptree.trees.mixture import (
     WEIGHT_STEP,
-    add_weight,
     direction,
     forecast,
-    share,
+    four_shares,
+    teach_all_weights,
     teach_forecaster,
 )
 from adaptree.trees.nodes import MODEL_STEP, next_rate, teach_model
@@ -116,55 +118,55 @@ class DAT(TreeModel):
 
 @step
 def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
-    # The products first: none waits for another, so the processor overlaps them.
-    for node in range(len(tree.planes)):
-        side = dot(tree.planes, node, x)
-        tree.gates[node] = side + dot(tree.anchors, node, raw) if len(tree.anchors) else side
-    evaluate(tree.basis, x)
-    for node in range(len(tree.models)):
-        tree.estimates[node] = dot(tree.models, node, terms_of(tree.basis, x))
-
+    for first in range(0, len(tree.planes), STRIDE):
+        sides = dots(tree.planes, first, x)
+        if len(tree.anchors):
+            sides += dots(tree.anchors, first, raw)
+        separate(tree.separator, tree, first, sides)
     tree.reach[0], tree.outside[0] = 1.0, 0.0
     for node in range(len(tree.planes)):
-        gate = tree.gates[node] = separate(tree.separator, tree, node, tree.gates[node])
-        left, right = 2 * node + 1, 2 * node + 2
-        reach, outside = tree.reach[node], tree.outside[node]
+        left, right = unsigned(2 * node + 1), unsigned(2 * node + 2)
+        gate, reach, outside = tree.gates[node], tree.reach[node], tree.outside[node]
         tree.reach[left], tree.reach[right] = reach * gate, reach * (1 - gate)
         tree.outside[left] = outside + tree.mean_weights[right]
         tree.outside[right] = outside + tree.mean_weights[left]
 
-    level = len(tree.counts) - 1
-    for node in range(len(tree.models) - 1, -1, -1):
-        level -= node < (1 << level) - 1
-        estimate = tree.estimates[node] = tree.reach[node] * tree.estimates[node]
-        factor = share(tree.forecaster, tree, node, unsigned(level), tree.outside[node])
-        below = tree.sums[2 * node + 1] + tree.sums[2 * node + 2] if node < len(tree.planes) else 0
-        tree.shares[node], tree.sums[node] = factor, factor * estimate + below
-    return forecast(tree.forecaster, tree, tree.sums[0])
+    evaluate(tree.basis, x)
+    mixed = broadcast(0.0)
+    for first in range(0, len(tree.models), STRIDE):
+        estimates = load(tree.reach, first) * dots(tree.models, first, terms_of(tree.basis, x))
+        shares = four_shares(tree.forecaster, tree, first)
+        store(tree.estimates, first, estimates)
+        store(tree.shares, first, shares)
+        store(tree.sums, first, shares * estimates)  # For now, each node's own part.
+        mixed += shares * estimates
+    return forecast(tree.forecaster, tree, total(mixed))
 
 
 @step
-def _split_slope(tree: Tree, node: int) -> float:
-    """sigma s (1 - s), capped: how fast the prediction falls as theta.x grows."""
-    gate = tree.gates[node]
-    slope = tree.sums[2 * node + 1] * (1 - gate) - tree.sums[2 * node + 2] * gate
-    return slope * (
-        min(steepness(tree.separator, node, gate), tree.slope_cap) / (gate * (1 - gate))
-    )
+def _find_slopes(tree: Tree) -> None:
+    for node in range(len(tree.planes) - 1, -1, -1):
+        at = unsigned(node)
+        left, right = tree.sums[unsigned(2 * node + 1)], tree.sums[unsigned(2 * node + 2)]
+        tree.sums[at] += left + right
+        gate = tree.gates[at]
+        capping = min(steepness(tree.separator, at, gate), tree.slope_cap) / (gate * (1 - gate))
+        tree.slopes[at] = (left * (1 - gate) - right * gate) * capping
 
 
 @step
 def _normalised_rates(tree: Tree, x: np.ndarray, weight: float) -> tuple[float, float, float]:
-    shares = estimates = slopes = 0.0
-    for node in range(len(tree.models)):
-        shares += abs(tree.shares[node]) * tree.reach[node] ** 2
-        estimates += abs(tree.estimates[node])
+    shares = estimates = broadcast(0.0)
+    for first in range(0, len(tree.models), STRIDE):
+        shares += abs(load(tree.shares, first)) * load(tree.reach, first) * load(tree.reach, first)
+        estimates += abs(load(tree.estimates, first))
+    slopes = 0.0
     for node in range(len(tree.planes)):
-        slopes += _split_slope(tree, node) ** 2
+        slopes += tree.slopes[node] ** 2
     terms = terms_of(tree.basis, x)
     return (
-        normalised(MODEL_STEP, weight, max(shares, 0.5) * inner(terms, terms)),
-        normalised(WEIGHT_STEP, weight, 1 + estimates**2),
+        normalised(MODEL_STEP, weight, max(total(shares), 0.5) * inner(terms, terms)),
+        normalised(WEIGHT_STEP, weight, 1 + total(estimates) ** 2),
         normalised(SPLIT_STEP, weight, (SPLIT_DAMPING + slopes) * inner(x, x)),
     )
 
@@ -172,17 +174,16 @@ def _normalised_rates(tree: Tree, x: np.ndarray, weight: float) -> tuple[float, 
 @step
 def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
     error, terms = target - prediction, terms_of(tree.basis, x)
+    _find_slopes(tree)
     model_rate = weight_rate = next_rate(tree.clock, tree.rate) * weight
     split_rate = model_rate / (tree.gate_floor * (1 - tree.gate_floor))
     if tree.rate == 0:
         model_rate, weight_rate, split_rate = _normalised_rates(tree, x, weight)
     for node in range(len(tree.planes)):
-        add_scaled(tree.planes, node, -split_rate * error * _split_slope(tree, node), x)
-    level = len(tree.counts) - 1
-    for node in range(len(tree.models) - 1, -1, -1):
-        level -= node < (1 << level) - 1
+        add_scaled(tree.planes, node, -split_rate * error * tree.slopes[node], x)
+    for node in range(len(tree.models)):
         reach = tree.reach[node]
-        change = direction(tree.forecaster, tree, node) * reach * model_rate * error
+        change = direction(tree.forecaster, tree, node) * reach * (model_rate * error)
         teach_model(tree.solver, tree.models, node, terms, change, target, reach * weight)
-        add_weight(tree.forecaster, tree, node, level, weight_rate * error * tree.estimates[node])
+    teach_all_weights(tree.forecaster, tree, weight_rate * error)
     teach_forecaster(tree.forecaster, target, weight)

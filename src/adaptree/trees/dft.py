@@ -12,15 +12,15 @@ from adaptree.filters.rates import normalised
 from adaptree.trees.base import TreeModel
 from adaptree.trees.mixture import (
     WEIGHT_STEP,
-    add_weight,
     direction,
     forecast,
     share,
     sibling,
     teach_forecaster,
+    teach_path_weights,
 )
 from adaptree.trees.nodes import MODEL_STEP, next_rate, teach_model
-from adaptree.trees.splits import hard_child
+from adaptree.trees.splits import route
 from adaptree.trees.state import Tree
 
 
@@ -88,16 +88,14 @@ class DFT(TreeModel):
 def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
     evaluate(tree.basis, x)
     # The path first: it is one long chain, which the processor can overlap with the row before.
-    node = tree.path[0] = 0
-    for level in range(1, len(tree.path)):
-        node = tree.path[level] = hard_child(tree, node, x, raw)
+    route(tree, x, raw)
     outside = mixed = 0.0
     for level in range(len(tree.path)):
         at = unsigned(tree.path[level])
         if level:
             outside += tree.mean_weights[unsigned(sibling(tree.path[level]))]
         estimate = tree.estimates[level] = dot(tree.models, at, terms_of(tree.basis, x))
-        factor = tree.shares[level] = share(tree.forecaster, tree, at, level, outside)
+        factor = tree.shares[level] = share(tree.forecaster, tree, at, outside)
         mixed += factor * estimate
     return forecast(tree.forecaster, tree, mixed)
 
@@ -113,9 +111,8 @@ def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: 
             estimates += tree.estimates[level] ** 2
         model_rate = normalised(MODEL_STEP, weight, max(shares, 1.0) * inner(terms, terms))
         weight_rate = normalised(WEIGHT_STEP, weight, 1 + estimates)
-    for level in range(len(tree.path) - 1, -1, -1):
-        node = tree.path[level]
+    for level in range(len(tree.path)):
         change = direction(tree.forecaster, tree, level) * model_rate * error
-        teach_model(tree.solver, tree.models, node, terms, change, target, weight)
-        add_weight(tree.forecaster, tree, node, level, weight_rate * error * tree.estimates[level])
+        teach_model(tree.solver, tree.models, tree.path[level], terms, change, target, weight)
+    teach_path_weights(tree.forecaster, tree, weight_rate * error)
     teach_forecaster(tree.forecaster, target, weight)

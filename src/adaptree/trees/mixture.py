@@ -3,8 +3,8 @@
 import numpy as np
 
 from adaptree.core.compiling import step
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.vectors import dot, padded
+from adaptree.core.lanes import Vector, aligned_zeros, load, store
+from adaptree.core.vectors import STRIDE, dot, padded, unsigned
 from adaptree.trees.least_squares import absorb, leverage, new_least_squares
 from adaptree.trees.state import Forecaster, Tree
 
@@ -45,12 +45,20 @@ def levels(depth: int) -> np.ndarray:
     return np.repeat(np.arange(depth + 1), 2 ** np.arange(depth + 1))
 
 
+def by_node(by_level: np.ndarray) -> np.ndarray:
+    """Each node's value, padded with zeros."""
+    values = by_level[levels(len(by_level) - 1)]
+    padded_values = aligned_zeros((padded(len(values)),))
+    padded_values[: len(values)] = values
+    return padded_values
+
+
 def mean_weights(weights: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """By level, for a tree whose weights depend on the level alone."""
     means = weights.copy()
     for level in range(len(stops) - 2, -1, -1):
-        nodes = np.arange(2**level - 1, 2 ** (level + 1) - 1)
-        below = means[2 * nodes + 1] + means[2 * nodes + 2]
-        means[nodes] = below + stops[level] * (weights[nodes] - below)
+        below = 2 * means[level + 1]
+        means[level] = below + stops[level] * (weights[level] - below)
     return means
 
 
@@ -62,12 +70,13 @@ def new_forecaster(nodes: int) -> Forecaster:
 
 def node_shares(tree: Tree) -> np.ndarray:
     """kappa, for every node."""
+    nodes = len(tree.models)
     if tree.forecaster is not None:
-        return tree.forecaster.weights[0, : len(tree.weights)]
-    outside = np.zeros(len(tree.weights))
-    for child in range(1, len(outside)):
+        return tree.forecaster.weights[0, :nodes]
+    outside = np.zeros(nodes)
+    for child in range(1, nodes):
         outside[child] = outside[(child - 1) // 2] + tree.mean_weights[sibling(child)]
-    return tree.counts[levels(len(tree.stops) - 1)] * (tree.weights + outside)
+    return tree.counts[:nodes] * (tree.weights[:nodes] + outside)
 
 
 @step
@@ -76,11 +85,19 @@ def sibling(node: int) -> int:
 
 
 @step
-def share(forecaster: Forecaster | None, tree: Tree, node: int, level: int, rest: float) -> float:
+def share(forecaster: Forecaster | None, tree: Tree, node: int, rest: float) -> float:
     """kappa, given the mean weight of the rest of a partition."""
     if forecaster is None:
-        return tree.counts[level] * (tree.weights[node] + rest)
+        return tree.counts[node] * (tree.weights[node] + rest)
     return forecaster.weights[0, node]
+
+
+@step
+def four_shares(forecaster: Forecaster | None, tree: Tree, first: int) -> Vector:
+    """As `share`, where `outside` has been found for every node."""
+    if forecaster is None:
+        return load(tree.counts, first) * (load(tree.weights, first) + load(tree.outside, first))
+    return load(forecaster.weights, (0, first))
 
 
 @step
@@ -106,16 +123,35 @@ def teach_forecaster(forecaster: Forecaster | None, target: float, weight: float
 
 
 @step
-def add_weight(
-    forecaster: Forecaster | None, tree: Tree, node: int, level: int, change: float
-) -> None:
-    """Change a node's weight, in the paper's mixer. Its children's must have been changed first."""
+def _refresh_mean(tree: Tree, node: int) -> None:
+    """Bring an inner node's mean weight up to date, once its children's are."""
+    at = unsigned(node)
+    below = tree.mean_weights[unsigned(2 * node + 1)] + tree.mean_weights[unsigned(2 * node + 2)]
+    tree.mean_weights[at] = below + tree.stops[at] * (tree.weights[at] - below)
+
+
+@step
+def teach_path_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
+    """The paper's mixer: add `pull` times its estimate to the weight of each node on the path."""
     if forecaster is None:
-        mean = tree.weights[node] = tree.weights[node] + change
-        if level < len(tree.stops) - 1:
-            below = tree.mean_weights[2 * node + 1] + tree.mean_weights[2 * node + 2]
-            mean = below + tree.stops[level] * (mean - below)
-        tree.mean_weights[node] = mean
+        for level in range(len(tree.path)):
+            at = unsigned(tree.path[level])
+            tree.weights[at] += pull * tree.estimates[level]
+            tree.mean_weights[at] = tree.weights[at]
+        for level in range(len(tree.path) - 2, -1, -1):
+            _refresh_mean(tree, tree.path[unsigned(level)])
+
+
+@step
+def teach_all_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
+    """The same for every node."""
+    if forecaster is None:
+        for first in range(0, len(tree.weights), STRIDE):
+            weights = load(tree.weights, first) + pull * load(tree.estimates, first)
+            store(tree.weights, first, weights)
+            store(tree.mean_weights, first, weights)
+        for node in range(len(tree.planes) - 1, -1, -1):
+            _refresh_mean(tree, node)
 
 
 @step

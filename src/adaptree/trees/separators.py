@@ -11,9 +11,13 @@ import numpy as np
 
 from adaptree.core.compiling import step
 from adaptree.core.errors import check_choice
+from adaptree.core.lane_math import pick, power_of_two
+from adaptree.core.lanes import Vector, store
+from adaptree.core.vectors import STRIDE, clamp_lanes
 from adaptree.trees.state import Separator, Tree
 
 NUDGE = 1e-5  # Of the central difference: it balances rounding against curvature.
+LOG_2, LARGEST_EXPONENT = math.log(2), 600.0
 PROBES = np.linspace(-20, 20, 401)
 
 
@@ -59,15 +63,31 @@ def _compiled(function: Callable[[float], float]) -> Any:
 
 
 @step
-def separate(separator: Separator | None, tree: Tree, node: int, side: float) -> float:
-    """s, which stays s+ away from 0 and from 1."""
+def logistic(z: Vector) -> Vector:
+    """1 / (1 + exp(z)) in each lane of float64, to rounding. The C library takes one at a time."""
+    z = clamp_lanes(z, LARGEST_EXPONENT)
+    doublings = np.floor(z * (1 / LOG_2) + 0.5)
+    rest = z - doublings * LOG_2
+    # exp(rest) is (even + odd) / (even - odd), by Pade's approximant of degree 6.
+    square = rest * rest
+    even = (665280 + 75600 * square) + (840 + square) * (square * square)
+    odd = rest * ((332640 + 10080 * square) + 42 * (square * square))
+    return (even - odd) / ((even - odd) + (even + odd) * power_of_two(doublings))
+
+
+@step
+def separate(separator: Separator | None, tree: Tree, first: int, sides: Vector) -> None:
+    """Set s for four nodes. It stays s+ away from 0 and from 1."""
     floor, span = tree.gate_floor, 1 - 2 * tree.gate_floor
     if separator is None:
-        return floor + span / (1 + math.exp(side))
-    fall = (separator.function(side - NUDGE) - separator.function(side + NUDGE)) / (2 * NUDGE)
-    # For the logistic function this is s (1 - s), so it carries the paper's step over to any other.
-    separator.steepness[node] = floor * (1 - floor) + span * span * fall
-    return floor + span * separator.function(side)
+        store(tree.gates, first, floor + span * logistic(sides))
+        return
+    for node in range(first, min(first + STRIDE, len(tree.planes))):
+        side = pick(sides, node - first)
+        fall = (separator.function(side - NUDGE) - separator.function(side + NUDGE)) / (2 * NUDGE)
+        # For the logistic function this is s (1 - s), so it carries the paper's step to any other.
+        separator.steepness[node] = floor * (1 - floor) + span * span * fall
+        tree.gates[node] = floor + span * separator.function(side)
 
 
 @step

@@ -8,10 +8,11 @@ import numpy as np
 from adaptree.core.columns import Columns
 from adaptree.core.compiling import step
 from adaptree.core.errors import check_choice, check_integer
+from adaptree.core.lane_math import bits
 from adaptree.core.lanes import aligned_zeros
 from adaptree.core.model import Model
 from adaptree.core.rows import Name
-from adaptree.core.vectors import dot, padded
+from adaptree.core.vectors import dots_of, padded
 from adaptree.filters.given import by_input, check_matrix
 from adaptree.trees.mixture import levels, list_partitions
 
@@ -93,7 +94,16 @@ def _check_splits(splits: Any, depth: int) -> Any:
 
 
 @step
-def hard_child(tree: Any, node: int, x: np.ndarray, raw: np.ndarray) -> int:
-    """The child that gets all of the row, in a tree whose splits never move."""
-    side = dot(tree.anchors, node, raw) if len(tree.anchors) else dot(tree.planes, node, x)
-    return 2 * node + 1 + (side >= 0)
+def route(tree: Any, x: np.ndarray, raw: np.ndarray) -> None:
+    """Fill `path` with the node at each level, in a tree whose splits never move."""
+    planes, inputs = (tree.anchors, raw) if len(tree.anchors) else (tree.planes, x)
+    node = tree.path[0] = 0
+    # Two levels at a time: both children's sides are found while the node's own is awaited.
+    for level in range(1, len(tree.path), 2):
+        last = len(planes) - 1
+        rows = node, min(2 * node + 1, last), min(2 * node + 2, last), node
+        sides = bits(dots_of(planes, rows, inputs) >= 0)
+        right = sides & 1
+        node = tree.path[level] = 2 * node + 1 + right
+        if level + 1 < len(tree.path):
+            node = tree.path[level + 1] = 2 * node + 1 + (sides >> (1 + right) & 1)

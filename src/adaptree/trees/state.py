@@ -34,12 +34,12 @@ class Separator(NamedTuple):
 class Tree(NamedTuple):
     planes: np.ndarray  # theta: (inner nodes, x), on the scaled inputs.
     models: np.ndarray  # v: (nodes, x), or (nodes, terms) with a basis.
-    weights: np.ndarray  # w: (nodes,).
+    weights: np.ndarray  # w, by node. Like the other arrays by node or place, it is padded.
     mean_weights: np.ndarray  # E: the mean weight of a pruning of each node's subtree.
 
     anchors: np.ndarray  # The user's hyperplanes, on the raw inputs, added to planes; or no rows.
-    stops: np.ndarray  # q, by level: the share of a subtree's prunings that stop at its root.
-    counts: np.ndarray  # gamma, by level: the partitions in which a node is a leaf.
+    stops: np.ndarray  # q, by node: the share of a subtree's prunings that stop at its root.
+    counts: np.ndarray  # gamma, by node: the partitions in which a node is a leaf.
     rate: float  # mu, or 0 for the normalised step.
 
     # Scratch, by place: a place is a node for DAT, and a level for DFT.
@@ -50,6 +50,7 @@ class Tree(NamedTuple):
     outside: np.ndarray  # S: the mean weight of the rest of a partition.
     shares: np.ndarray  # kappa.
     sums: np.ndarray  # The subtree's part of the prediction.
+    slopes: np.ndarray  # sigma s (1 - s), capped: how fast the prediction falls as theta.x grows.
 
     clock: np.ndarray | None  # (1,): the steps taken, by which the rate is divided.
     basis: Basis | None
