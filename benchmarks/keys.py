@@ -23,7 +23,7 @@ def speed(keys: Any) -> list[Any]:
             1: lambda: adaptree.PerKey(threads=1).run(keys, X, y),
             2: lambda: adaptree.PerKey(threads=2).run(keys, X, y),
         },
-        rounds=3,
+        rounds=6,
     )
     rates = [len(keys) / each for each in seconds.values()]
     return [*rates, seconds["single"] / seconds[1], seconds[1] / seconds[2]]

@@ -36,19 +36,19 @@ def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
 
 
 def test_it_equals_the_naive_forest_once_rows_are_passed_and_the_covariances_take_turns():
-    X, y = curved(300)
+    X, y = curved(750)
     naive = NaiveForest(3, depth=2, trees=3, seed=0)
     model = Forest(depth=2, trees=3, scale=False)
-    model.learn(X[:150], y[:150])
-    for row in zip(X[:150], y[:150], strict=True):
+    model.learn(X[:600], y[:600])
+    for row in zip(X[:600], y[:600], strict=True):
         naive.step(*row, 1)
     naive.rows += 1 << 16  # Whole turns of the ring of the latest rows, which goes on where it was.
-    naive.lessons += SETTLED
+    naive.lessons = SETTLED
     counts = model._learner.state.counts
     counts["rows"], counts["lessons"] = naive.rows, naive.lessons
-    expected = [naive.step(*row, 1) for row in zip(X[150:], y[150:], strict=True)]
-    assert_allclose(model.run(X[150:], y[150:]), expected, atol=1e-3)
-    assert 40 < counts["lessons"][0] - SETTLED - 150 < 100
+    expected = [naive.step(*row, 1) for row in zip(X[600:], y[600:], strict=True)]
+    assert_allclose(model.run(X[600:], y[600:]), expected, atol=1e-3)
+    assert 45 < counts["lessons"][0] - SETTLED < 100
 
 
 def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
@@ -88,6 +88,16 @@ def test_covariances_stay_positive_definite_with_duplicates_and_no_noise():
     matrices = np.zeros((len(packed), 9, 9))
     matrices[:, *np.tril_indices(9)] = packed
     assert np.linalg.eigvalsh(matrices).min() > 0
+
+
+def test_every_cell_of_the_memory_stays_in_use_when_the_inputs_move_on():
+    X, y = curved(20_000)
+    model = Forest(scale=False)
+    model.learn(X[:10_000] - 4, y[:10_000])
+    arrivals = model._learner.state.memory.arrivals
+    before = arrivals.copy()
+    model.learn(X[10_000:] + 4, y[10_000:])
+    assert (arrivals - before).min() > 300
 
 
 def test_the_seed_matters():

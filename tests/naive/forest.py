@@ -28,7 +28,7 @@ class Linear:
         gain = self.covariance @ x
         variance = max(self.noise, caution * error**2) / weight + x @ gain
         self.weights += gain * error / variance
-        self.covariance -= np.outer(gain, gain) / variance * within_groups(len(x), 32)
+        self.covariance -= np.outer(gain, gain) / variance * within_groups(len(x), 36)
 
     def drift(self, drift):
         self.covariance += drift * np.diag(self.covariance.diagonal() < self.prior)
@@ -36,7 +36,7 @@ class Linear:
 
 def hats(x):
     """Each input's share in each knot, on the coarse grid and then on the fine one."""
-    along = 0.5 + 0.5 * x[:, None] / np.hypot(1.7, x[:, None])
+    along = 0.5 + 0.5 * x[:, None] / np.hypot(2, x[:, None])
     return np.hstack([(1 - abs(along * n - np.arange(n + 1))).clip(0) for n in (8, 40)])
 
 
@@ -204,7 +204,7 @@ class NaiveForest:
         surprise = weight * sum(error**2 / tree.noise for tree, error in pupils) / len(errors)
         for tree, error in pupils:
             tree.noise = max(track(tree.noise, error, rate), 1e-5)
-        if surprise < 0.9 * self.rows / (self.rows + 4000) and self.passed < 3:
+        if surprise < 0.7 * self.rows / (self.rows + 1000) and self.passed < 3:
             self.passed += 1
             return
         self.linear.learn(np.r_[1, x], linear_error, weight, 0.005)

@@ -5,6 +5,7 @@ in the order of their names. So neither the order of the columns, nor the way in
 value is spelled, nor the cutting of rows into calls changes a result.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -78,8 +79,9 @@ class Columns:
             return []
         learned = ~np.isnan(y) & (w > 0) if len(w) else ~np.isnan(y)
         joining: dict[int, list[int]] = {}
+        first = rows.values[0].tolist() if learned[0] else None
         for source in sorted(new, key=lambda source: _sort_key(rows.names[source])):
-            if learned[0] and not np.isnan(rows.values[0, source]):
+            if first and not math.isnan(first[source]):
                 joining.setdefault(0, []).append(source)
             elif (present := learned & ~np.isnan(rows.values[:, source])).any():
                 joining.setdefault(int(np.argmax(present)), []).append(source)

@@ -25,7 +25,8 @@ class Rows(NamedTuple):
     by_position: bool
 
     def take(self, index: slice | np.ndarray) -> "Rows":
-        return Rows(self.names, self.kinds, self.values[index], self.by_position)
+        values = self.values[index] if isinstance(index, slice) else self.values.take(index, axis=0)
+        return Rows(self.names, self.kinds, values, self.by_position)
 
 
 def read_row(x: Any) -> Rows:

@@ -61,7 +61,7 @@ def dots(matrix: np.ndarray, first: int, x: np.ndarray) -> Vector:
 
 @step
 def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """a @ b"""
+    """a @ b[: len(a)]"""
     sums = broadcast(0.0)
     for j in range(0, len(a), STRIDE):
         sums += load(a, j) * load(b, j)

@@ -6,9 +6,12 @@ import numpy as np
 
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.lanes import aligned_zeros, broadcast, item, load, store
-from adaptree.core.vectors import STRIDE, inner, padded
+from adaptree.core.vectors import STRIDE, inner
 
-GROUP = 32  # Covariances are kept within groups of inputs, so the cost is linear in the width.
+TILE = 3 * STRIDE  # Columns taken at once: all of them, for the mixer and for up to 11 inputs.
+GROUP = (
+    3 * TILE
+)  # Covariances are kept within groups of inputs, so the cost is linear in the width.
 NOISE_RATE = 0.004
 LARGEST_SURPRISE = 10.0  # One squared error raises the noise as at most this many usual ones.
 NOISE_FLOOR = 1e-12
@@ -27,7 +30,7 @@ class Kalman(NamedTuple):
 
 
 def new_kalman(inputs: int, prior: float) -> Kalman:
-    size = padded(inputs)
+    size = -(-inputs // TILE) * TILE
     covariance = aligned_zeros((size, min(size, GROUP)))
     covariance[np.arange(size), np.arange(size) % GROUP] = prior
     return Kalman(aligned_zeros((size,)), covariance, np.ones(1), aligned_zeros((size,)), prior)
@@ -47,27 +50,38 @@ def follow_noise(model: Kalman, error: float, rate: float) -> None:
 
 
 @step
+def _place(j: int) -> tuple[int, int]:
+    """The first weight of weight j's group, and j's column."""
+    return j - j % GROUP, j % GROUP
+
+
+@step
 def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: float) -> None:
     """One step. An error is taken to have a variance of at least `caution` times its square."""
     covariance, gain = model.covariance, model.gain
-    for j in range(0, len(x), STRIDE):
-        start, column = j & -GROUP, j & (GROUP - 1)
-        even = odd = broadcast(0.0)
-        for i in range(start, min(start + GROUP, len(x)), STRIDE):
-            for k in range(0, STRIDE, 2):
-                even += load(covariance, (i + k, column)) * item(x, i + k)
-                odd += load(covariance, (i + k + 1, column)) * item(x, i + k + 1)
-        store(gain, j, even + odd)
+    for j in range(0, len(x), TILE):
+        start, column = _place(j)
+        a = b = c = broadcast(0.0)
+        for i in range(start, min(start + GROUP, len(x))):
+            a += load(covariance, (i, column)) * item(x, i)
+            b += load(covariance, (i, column + STRIDE)) * item(x, i)
+            c += load(covariance, (i, column + 2 * STRIDE)) * item(x, i)
+        store(gain, j, a)
+        store(gain, j + STRIDE, b)
+        store(gain, j + 2 * STRIDE, c)
     noise = max(model.noise[0], caution * error * error)
-    precision = weight / (noise + weight * abs(inner(gain, x)))
+    precision = weight / (noise + weight * abs(inner(x, gain)))
     for j in range(0, len(x), STRIDE):
-        start, column, gains = j & -GROUP, j & (GROUP - 1), load(gain, j)
-        store(model.weights, j, load(model.weights, j) + precision * error * gains)
-        for i in range(start, min(start + GROUP, len(x)), STRIDE):
-            for k in range(STRIDE):
+        store(model.weights, j, load(model.weights, j) + precision * error * load(gain, j))
+    for j in range(0, len(x), TILE):
+        start, column = _place(j)
+        gains = load(gain, j), load(gain, j + STRIDE), load(gain, j + 2 * STRIDE)
+        for i in range(start, min(start + GROUP, len(x))):
+            factor = item(gain, i)
+            for part in range(len(gains)):
                 # The gains' product comes first, so that the covariance stays symmetric.
-                at, product = (i + k, column), gains * item(gain, i + k)
-                store(covariance, at, load(covariance, at) - precision * product)
+                at = i, column + part * STRIDE
+                store(covariance, at, load(covariance, at) - precision * (gains[part] * factor))
 
 
 @rare_step

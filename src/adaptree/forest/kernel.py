@@ -37,8 +37,8 @@ BOLD_ROWS = 50  # An input that wakes after this many rows hardly moves the spli
 UPKEEP = 64  # Rows between tasks that need not be done at every row.
 # A row is a *lesson*, for the trees and the linear model, if its surprise reaches this. The other
 # rows are about half of all, and a step for an error so small would change next to nothing.
-SURPRISING = 0.9
-EAGER_ROWS = 4000.0  # The bar is half as high after so many rows, since the first all teach much.
+SURPRISING = 0.7
+EAGER_ROWS = 1000.0  # The bar is half as high after so many rows, since the first all teach much.
 MOST_PASSED = 3  # Rows on end that may be passed over, so that quiet regions are learned too.
 
 # The mixer's inputs are the memory's hints, then the linear model's output, then each tree's.
@@ -72,7 +72,8 @@ class State(NamedTuple):
 
 
 def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
-    mixer = new_kalman(FIRST_TREE + bundles(trees) * LANES, MIXER_PRIOR)
+    opinions = aligned_zeros((FIRST_TREE + bundles(trees) * LANES,))
+    mixer = new_kalman(len(opinions), MIXER_PRIOR)
     mixer.covariance[LINEAR, LINEAR] = LINEAR_TRUST
     return State(
         warps=new_warps(inputs, trees),
@@ -84,7 +85,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
         slots=np.zeros(inputs + 1, np.int64),
         counts=np.zeros(1, COUNTS),
         values=np.zeros(inputs + LANES, np.float32),
-        opinions=aligned_zeros(mixer.weights.shape),
+        opinions=opinions,
         guesses=np.zeros(3),
     )
 
@@ -108,8 +109,8 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
         store(poll.outputs, bundle, evaluate(trees, bundle, inputs + 1))
 
     trusts, says = mixer.weights, opinions[FIRST_TREE:]
-    linear, mean = inner(linear_model.weights, x), vote(poll, says)
-    guess = mean + inner(trusts[FIRST_TREE:], says) + trusts[LINEAR] * (linear - mean)
+    linear, mean = inner(x, linear_model.weights), vote(poll, says)
+    guess = mean + inner(says, trusts[FIRST_TREE:]) + trusts[LINEAR] * (linear - mean)
     guesses[0], guesses[1], guesses[2] = linear, mean, guess
     hints = recall(memory, inputs, counts[0].rows, guess)
     opinions[0], opinions[1], opinions[2] = hints

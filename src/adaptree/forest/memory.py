@@ -109,7 +109,7 @@ def recall(memory: Memory, inputs: int, rows: int, guess: float) -> tuple[float,
     keys, query, stretches, pairs = memory.keys, memory.query, memory.stretches, (inputs + 1) // 2
     sharpness = memory.sharpness[0] * np.float32(1 / DISTANCE_UNIT)
     guide = measure(keys, 0, query, stretches, pairs)
-    cell = _nearest_cell(memory.usage, guide[2], guide[3])
+    cell = _nearest_cell(memory.usage, guide[2], guide[3]) if rows >= CELL_ROWS else 0
     first = PAGE + cell * CELL_ROWS
     for row in range(0, CELL_ROWS, PAGE):
         page = measure(keys, (first + row) // PAGE, query, stretches, pairs)
@@ -161,14 +161,15 @@ def memorise(
     """Put the row that was just recalled in the place of its cell's oldest."""
     search = memory.search[0]
     cell = int(search.cell)
-    first, last, shift = cell, cell + 1, CENTRE_SHIFT
-    if rows < CELL_ROWS:  # Every cell starts with all the first rows, and one as its centre.
-        first, last, cell, shift = 0, CELLS, rows * CELLS // CELL_ROWS, 0
+    row = PAGE + cell * CELL_ROWS + item(memory.arrivals, cell) % CELL_ROWS
+    _write(memory, row, inputs, guess, error, weight)
     _write(memory, rows % LATEST, inputs, guess, error, weight)
-    for each in range(first, last):
-        row = PAGE + each * CELL_ROWS + item(memory.arrivals, each) % CELL_ROWS
-        _write(memory, row, inputs, guess, error, weight)
-        memory.arrivals[unsigned(each)] += 1
+    memory.arrivals[unsigned(cell)] += 1
+    shift = CENTRE_SHIFT
+    if rows < CELL_ROWS:  # The first rows all go to cell 0, and some of them become the centres.
+        cell, shift = rows * CELLS // CELL_ROWS, 0
+    if rows == CELL_ROWS - 1:
+        _copy_first_cell(memory)
     for j in range(inputs):
         at = _key_place(LATEST + cell, j)
         memory.keys[at] += (item(memory.query, j) - memory.keys[at] + (1 << shift >> 1)) >> shift
@@ -180,6 +181,18 @@ def memorise(
         store(memory.usage, part, usage + USAGE_RATE * (share - usage))
     factor = SHARPNESS_STEP if search.crowd > NEIGHBOURS else 1 / SHARPNESS_STEP
     memory.sharpness[0] = min(max(memory.sharpness[0] * factor, BLUNTEST), SHARPEST)
+
+
+@rare_step
+def _copy_first_cell(memory: Memory) -> None:
+    """So that no cell starts empty."""
+    for row in range(PAGE + CELL_ROWS, len(memory.errors), LANES):
+        source = row - CELL_ROWS
+        for array in memory.errors, memory.targets, memory.weights:
+            store(array, row, load(array, source))
+        for pair in range(memory.keys.shape[1]):
+            keys = load(memory.keys, (source // PAGE, pair, source % PAGE * 2))
+            store(memory.keys, (row // PAGE, pair, row % PAGE * 2), keys)
 
 
 @rare_step
