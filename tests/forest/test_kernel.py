@@ -94,10 +94,8 @@ def test_every_cell_of_the_memory_stays_in_use_when_the_inputs_move_on():
     X, y = curved(20_000)
     model = Forest(scale=False)
     model.learn(X[:10_000] - 4, y[:10_000])
-    arrivals = model._learner.state.memory.arrivals
-    before = arrivals.copy()
     model.learn(X[10_000:] + 4, y[10_000:])
-    assert (arrivals - before).min() > 300
+    assert model._learner.state.memory.usage.min() > 0.5
 
 
 def test_the_seed_matters():

@@ -152,7 +152,9 @@ class Memory:
         for each in range(16) if rows < 128 else [cell]:
             self.cells[each] = np.vstack([row, self.cells[each][:127]])
         gap = row[:-3] - self.centres[cell]
-        self.centres[cell] += gap if rows < 128 else np.floor(gap / 64 + 0.5)
+        self.centres[cell] += (
+            gap if rows < 128 or self.usage[cell] < 0.3 else np.floor(gap / 64 + 0.5)
+        )
         self.usage += 0.001 * (16 * (np.arange(16) == cell) - self.usage)
         self.sharpness = np.clip(self.sharpness * 1.02 ** (1 if self.crowd > 3 else -1), 0.01, 1e4)
 

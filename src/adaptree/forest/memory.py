@@ -22,6 +22,7 @@ LATEST = CELLS = PAGE // 2
 CELL_ROWS = 4 * PAGE
 CENTRE_SHIFT = 6  # A centre moves 2^-6 of the way to each of its rows.
 USAGE_RATE = 0.001  # A cell seems as much farther as it is busier, so that all stay in use.
+IDLE = 0.3  # The usage below which a centre jumps to its next row: the stream has left it behind.
 NEIGHBOURS = 3.0  # The summed closeness^4 at which the sharpness aims.
 SHARPNESS_STEP = 1.02
 BLUNTEST, SHARPEST = 0.01, 1e4
@@ -165,7 +166,7 @@ def memorise(
     _write(memory, row, inputs, guess, error, weight)
     _write(memory, rows % LATEST, inputs, guess, error, weight)
     memory.arrivals[unsigned(cell)] += 1
-    shift = CENTRE_SHIFT
+    shift = CENTRE_SHIFT if item(memory.usage, cell) > IDLE else 0
     if rows < CELL_ROWS:  # The first rows all go to cell 0, and some of them become the centres.
         cell, shift = rows * CELLS // CELL_ROWS, 0
     if rows == CELL_ROWS - 1:
