@@ -171,5 +171,5 @@ def test_threads_take_turns(make):
 def test_too_many_inputs_are_refused(make):
     model = make()
     with pytest.raises(ValueError, match="at most"):
-        model.learn(np.ones((2, model.max_inputs + 1)), [1, 2])
+        model.learn(np.ones((2, model._max_inputs + 1)), [1, 2])
     assert model.columns == {}

@@ -53,7 +53,7 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `adaptree --help` and unused extras cost nothing."""
     if name in catalogue.CLASSES:
         return catalogue.find_class(name)
-    if name in ("paper", "river", "sklearn", "spark"):
+    if name in ("paper", "river", "sklearn", "spark", "trees"):
         return import_module(f"adaptree.{name}")
     if name == "__version__":
         return import_module("importlib.metadata").version("adaptree")

@@ -12,11 +12,21 @@ def test_the_local_model_agrees_with_finite_differences(make):
     model, x = make(), np.array([0.4, -0.7, 1.1]) * UNITS + 5
     model.learn(X * UNITS + 5, 30 * y)
     local = model.local_model(x)
-    steps = np.diag(0.015 * UNITS)  # Well above the resolution of the Forest's memory.
-    expected = (model.predict(x + steps) - model.predict(x - steps)) / 0.03
+    steps = 0.2 * model._scale("spread")[1:] if isinstance(model, Forest) else 0.015 * UNITS
+    rise = model.predict(x + np.diag(steps)) - model.predict(x - np.diag(steps))
+    expected = rise / (2 * steps) * UNITS
     slopes = np.array(list(local.slopes.values()))
     assert slopes * UNITS == pytest.approx(expected, abs=0.3)  # The true slopes are 30, 0 and 30.
     assert local.intercept + slopes @ x == pytest.approx(model.predict_one(x))
+
+
+def test_the_forests_slopes_are_near_the_true_ones_everywhere():
+    X = np.random.default_rng(0).uniform(0, 100, size=(2300, 2))
+    model = Forest()
+    model.learn(X[:2000], np.hypot(*X[:2000].T))
+    for x in X[2000:].clip(10, 90):
+        slopes = list(model.local_model(x).slopes.values())
+        assert slopes == pytest.approx(x / np.hypot(*x), abs=0.2)
 
 
 def test_the_local_model_of_a_hard_tree_is_its_regions_model():

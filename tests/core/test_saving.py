@@ -75,6 +75,7 @@ def test_a_newer_file_asks_for_an_upgrade(model, monkeypatch):
         (lambda d, a: d["columns"]["names"].pop(), "do not match"),
         (lambda d, a: a.pop("model.poll.noise"), "its arrays are"),
         (lambda d, a: a.update({"model.slots": a["model.slots"] * 1000}), "slots"),
+        (lambda d, a: a["model.counts"].put(0, 2**63 - 1), "count of rows"),
     ],
 )
 def test_wrong_contents_with_a_right_checksum_reach_no_kernel(model, monkeypatch, spoil, message):
@@ -83,6 +84,12 @@ def test_wrong_contents_with_a_right_checksum_reach_no_kernel(model, monkeypatch
     monkeypatch.setattr(type(model), "_snapshot", lambda _: snapshot)
     with pytest.raises(ValueError, match=message):
         load_bytes(fingerprint(model))
+
+
+def test_a_damaged_state_is_not_blamed_on_the_options(model):
+    model._learner.state.mixer.weights[:] = float("nan")
+    with pytest.raises(ArithmeticError, match="damaged"):
+        model.predict(curved(2)[0])
 
 
 def test_the_file_is_plain_safetensors(model, tmp_path):

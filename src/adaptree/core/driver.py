@@ -101,9 +101,7 @@ def new_stream(kinds: Sequence[int], scaled: bool, given_rate: bool, long_tails:
     )
 
 
-def drive(
-    name: str, predict: Callable[..., float], update: Callable[..., None], cache: bool = True
-) -> Kernel:
+def drive(name: str, predict: Callable[..., float], update: Callable[..., None]) -> Kernel:
     """The kernel of a model with these two steps.
 
     `predict(state, x, raw)` returns the scaled prediction, and may write only to scratch arrays.
@@ -164,7 +162,7 @@ def drive(
             _count(stream, X, row)
         return -1
 
-    return Kernel(run, name, cache)
+    return Kernel(run, name)
 
 
 @step

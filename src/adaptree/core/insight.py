@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from adaptree.core.encoding import KIND_NAMES, NUMBER, PARTS
 from adaptree.core.learner import Learner
 from adaptree.core.rows import Name, Rows, read_row
 
-SLOPE_STEP = 0.01  # In spreads: short beside any bend, long beside the rounding of float32.
 SWAPS = 8  # How many other rows each sampled row borrows a column's value from.
 
 
@@ -24,6 +23,7 @@ class LocalModel(NamedTuple):
 
 class Insight(ABC):
     _lock: Any
+    _slope_step: ClassVar[float] = 0.01  # In spreads: short beside any bend.
 
     @property
     @abstractmethod
@@ -100,7 +100,7 @@ class Insight(ABC):
                 value = float(values[0, column])
                 if kind == NUMBER and not math.isnan(value):
                     spread = self._scale("spread")[first_input]
-                    reach = max(SLOPE_STEP * spread, 1e3 * math.ulp(value), 1e-300)
+                    reach = max(self._slope_step * spread, 1e3 * math.ulp(value), 1e-300)
                     ends = np.repeat(values, 2, axis=0)
                     ends[:, column] += -reach, reach
                     slope = float(np.diff(self._predict_known(ends))[0] / np.ptp(ends[:, column]))

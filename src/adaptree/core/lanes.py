@@ -17,6 +17,8 @@ from numpy.typing import DTypeLike
 
 CACHE_LINE = 64
 _BITS = 256
+LANES = _BITS // 32  # Of float32.
+LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 Vector = Any
 """A `Lanes` value, as annotated in kernels."""

@@ -13,6 +13,7 @@ from adaptree.core.rows import NOTHING, Rows
 from adaptree.core.saving import Arrays
 
 GIVEN_RATE_REMEDY = "use a smaller learning_rate, or None for a step that is always stable"
+DAMAGE_REMEDY = "its state is damaged; go back to an earlier saved copy"
 UNSCALED_REMEDY = "the values are too large to take as given; use scale=True"
 
 
@@ -93,7 +94,8 @@ class Learner(NamedTuple):
         stream, state = self.stream, self.state
         row = self.kernel(stream, state, X, y, w, predictions, margins, coverage, feedback)
         if row >= 0:
-            remedy = GIVEN_RATE_REMEDY if stream.given_rate else UNSCALED_REMEDY
+            remedy = DAMAGE_REMEDY if stream.scaled else UNSCALED_REMEDY
+            remedy = GIVEN_RATE_REMEDY if stream.given_rate else remedy
             raise DivergenceError(f"the model has diverged: {remedy}", first_row + row)
 
 

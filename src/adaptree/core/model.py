@@ -30,12 +30,12 @@ class Model(Saveable, Insight):
 
     Inputs are matched by name (mappings, data frames) or by position (sequences, arrays), and may
     be numbers, booleans, text, dates or times. None, NaN and an absent name all mean missing.
-    A call that raises leaves the model as it was. Threads that share a model take turns.
+    A call that is refused leaves the model as it was. Threads that share a model take turns.
 
     A subclass checks its options, passes them here, and supplies `_new_state` and `_kernel`.
     """
 
-    max_inputs: ClassVar[int] = 10_000
+    _max_inputs: ClassVar[int] = 10_000
     _long_tails: ClassVar[bool] = False  # Whether the kernel can take inputs past 8 spreads.
     _shortcut: Shortcut | None = None
 
@@ -162,9 +162,9 @@ class Model(Saveable, Insight):
         return self._current
 
     def _allocate(self, columns: Columns) -> Learner:
-        if (inputs := len(columns.inputs)) > self.max_inputs:
+        if (inputs := len(columns.inputs)) > self._max_inputs:
             raise InputError(
-                f"{type(self).__name__} takes at most {self.max_inputs:,} inputs, "
+                f"{type(self).__name__} takes at most {self._max_inputs:,} inputs, "
                 f"and these columns give {inputs:,}"
             )
         given_rate = self._options.get("learning_rate") is not None

@@ -31,12 +31,13 @@ def walk(
     allocate: Allocate,
     rows_per_call: int = ROWS_PER_CALL,
 ) -> AnyWalker:
-    """Returns what to go on with. If a row is refused, the walker's `learner` is unchanged."""
+    """Returns what to go on with. If it stops halfway, the walker's `learner` is unchanged."""
     count = len(whole.predictions)
     if count == 1 and not joins:  # One row that fails has changed nothing.
         return walker.fed(whole)
 
-    before = learner.copy_arrays() if (joins or learner.may_diverge) and len(whole.y) else None
+    may_stop = joins or learner.may_diverge or count > rows_per_call  # The last by Ctrl-C.
+    before = learner.copy_arrays() if may_stop and len(whole.y) else None
     cuts = sorted({*range(0, count, rows_per_call), *joins, count})
     try:
         for piece in map(whole.cut, cuts, cuts[1:]):

@@ -11,8 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from adaptree.core.lanes import Lanes, address, shuffle
-from adaptree.forest.temperaments import LANES
+from adaptree.core.lanes import LANES, Lanes, address, shuffle
 
 PARTS = 4  # Enough independent sums to keep the processor busy.
 PAGE = PARTS * LANES

@@ -9,9 +9,7 @@ from adaptree.core.lanes import aligned_zeros, broadcast, item, load, store
 from adaptree.core.vectors import STRIDE, inner
 
 TILE = 3 * STRIDE  # Columns taken at once: all of them, for the mixer and for up to 11 inputs.
-GROUP = (
-    3 * TILE
-)  # Covariances are kept within groups of inputs, so the cost is linear in the width.
+SPAN = 3 * TILE  # Covariances are kept within groups of inputs, so the cost is linear in the width.
 NOISE_RATE = 0.004
 LARGEST_SURPRISE = 10.0  # One squared error raises the noise as at most this many usual ones.
 NOISE_FLOOR = 1e-12
@@ -21,7 +19,7 @@ class Kalman(NamedTuple):
     weights: np.ndarray
     covariance: np.ndarray  # Row i holds the covariances of weight i with those of its group.
     noise: np.ndarray  # One number: the recent mean squared error.
-    gain: np.ndarray
+    gain: np.ndarray  # Scratch.
     prior: float
 
     @property
@@ -31,8 +29,8 @@ class Kalman(NamedTuple):
 
 def new_kalman(inputs: int, prior: float) -> Kalman:
     size = -(-inputs // TILE) * TILE
-    covariance = aligned_zeros((size, min(size, GROUP)))
-    covariance[np.arange(size), np.arange(size) % GROUP] = prior
+    covariance = aligned_zeros((size, min(size, SPAN)))
+    covariance[np.arange(size), np.arange(size) % SPAN] = prior
     return Kalman(aligned_zeros((size,)), covariance, np.ones(1), aligned_zeros((size,)), prior)
 
 
@@ -52,7 +50,7 @@ def follow_noise(model: Kalman, error: float, rate: float) -> None:
 @step
 def _place(j: int) -> tuple[int, int]:
     """The first weight of weight j's group, and j's column."""
-    return j - j % GROUP, j % GROUP
+    return j - j % SPAN, j % SPAN
 
 
 @step
@@ -62,7 +60,7 @@ def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: 
     for j in range(0, len(x), TILE):
         start, column = _place(j)
         a = b = c = broadcast(0.0)
-        for i in range(start, min(start + GROUP, len(x))):
+        for i in range(start, min(start + SPAN, len(x))):
             a += load(covariance, (i, column)) * item(x, i)
             b += load(covariance, (i, column + STRIDE)) * item(x, i)
             c += load(covariance, (i, column + 2 * STRIDE)) * item(x, i)
@@ -76,7 +74,7 @@ def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: 
     for j in range(0, len(x), TILE):
         start, column = _place(j)
         gains = load(gain, j), load(gain, j + STRIDE), load(gain, j + 2 * STRIDE)
-        for i in range(start, min(start + GROUP, len(x))):
+        for i in range(start, min(start + SPAN, len(x))):
             factor = item(gain, i)
             for part in range(len(gains)):
                 # The gains' product comes first, so that the covariance stays symmetric.
@@ -88,5 +86,5 @@ def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: 
 def add_drift(model: Kalman, drift: float) -> None:
     covariance = model.covariance
     for i in range(len(covariance)):
-        if covariance[i, i % GROUP] < model.prior:  # Else an idle input's grows for ever.
-            covariance[i, i % GROUP] += drift
+        if covariance[i, i % SPAN] < model.prior:  # Else an idle input's grows for ever.
+            covariance[i, i % SPAN] += drift

@@ -8,13 +8,13 @@ import numpy as np
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.driver import drive
 from adaptree.core.lane_math import maximum, total, where
-from adaptree.core.lanes import aligned_zeros, item, load, store
+from adaptree.core.lanes import LANES, aligned_zeros, item, load, store
 from adaptree.core.scaling import CLIP
 from adaptree.core.vectors import clamp, inner, unsigned
 from adaptree.forest.kalman import Kalman, add_drift, correct, follow_noise, new_kalman, noise_rate
 from adaptree.forest.memory import HINTS, Memory, ask, memorise, new_memory, recall, restretch
 from adaptree.forest.poll import Poll, errors, in_use, new_poll, surprise, vote
-from adaptree.forest.temperaments import LANES, bundles
+from adaptree.forest.temperaments import bundles
 from adaptree.forest.trees import (
     Trees,
     bound_covariances,

@@ -12,10 +12,18 @@ import numpy as np
 
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.lane_math import least, minimum, total, where
-from adaptree.core.lanes import Vector, aligned_zeros, broadcast, item, load, store
+from adaptree.core.lanes import (
+    LANE_NUMBERS,
+    LANES,
+    Vector,
+    aligned_zeros,
+    broadcast,
+    item,
+    load,
+    store,
+)
 from adaptree.core.vectors import unsigned
 from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, PAGE, STRETCH_UNIT, measure
-from adaptree.forest.temperaments import LANE_NUMBERS, LANES
 
 # The first page holds the latest rows and then the cells' centres. The cells' own rows follow.
 LATEST = CELLS = PAGE // 2

@@ -27,8 +27,9 @@ class Forest(Model):
     50
     """
 
-    max_inputs = 4096
+    _max_inputs = 4096
     _long_tails = True
+    _slope_step = 0.2  # Long beside the memory's bumps, and the jumps between its cells.
 
     def __init__(
         self, *, depth: int = 3, trees: int = 8, seed: int = 0, scale: bool = True
@@ -54,5 +55,5 @@ class Forest(Model):
             or list(taken) != [*range(1, count)]
         ):
             raise ValueError("its inputs' slots are not valid")
-        if state.counts["rows"][0] < 0:
-            raise ValueError("its count of rows is negative")
+        if not 0 <= state.counts["rows"][0] < 2**62:
+            raise ValueError("its count of rows is not valid")

@@ -7,13 +7,13 @@ import numpy as np
 
 from adaptree.core.compiling import step
 from adaptree.core.lane_math import greatest, least, maximum, minimum, total, where
-from adaptree.core.lanes import Vector, broadcast, load, store
+from adaptree.core.lanes import LANE_NUMBERS, LANES, Vector, broadcast, load, store
 from adaptree.forest.kalman import LARGEST_SURPRISE
-from adaptree.forest.temperaments import LANE_NUMBERS, LANES, bundles
+from adaptree.forest.temperaments import bundles
 
 LOYALTY = 1 / 3  # The part of a tree's error that is the forest's, so the trees share out the work.
 LEASH = 3.0  # How far a tree's say may be from the others', in root mean square errors.
-NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays on the next odd one.
+TREE_NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays on the next odd one.
 
 
 class Poll(NamedTuple):
@@ -80,5 +80,5 @@ def surprise(poll: Poll, target: float, mean: float, rate: float) -> float:
         error, noise = errors(poll, bundle, target, mean), load(poll.noise, bundle)
         surprises += where(in_use(poll.trees, bundle), error * error / noise, 0.0)
         noise += rate * (minimum(error * error, LARGEST_SURPRISE * noise) - noise)
-        store(poll.noise, bundle, maximum(noise, NOISE_FLOOR))
+        store(poll.noise, bundle, maximum(noise, TREE_NOISE_FLOOR))
     return total(surprises) * (1 / poll.trees)

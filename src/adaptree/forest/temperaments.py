@@ -5,8 +5,7 @@ The patterns are unlike one another, so that the trees try many combinations of 
 
 import numpy as np
 
-LANES = 8
-LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
+from adaptree.core.lanes import LANES
 
 # A prior is a variance at the start. A drift is what a row adds to it, in priors times the noise.
 _TRAITS = {

@@ -13,7 +13,7 @@ import numpy as np
 
 from adaptree.core.compiling import rare_step, step
 from adaptree.core.lane_math import minimum
-from adaptree.core.lanes import Vector, aligned_zeros, broadcast, load, store
+from adaptree.core.lanes import LANES, Vector, aligned_zeros, broadcast, load, store
 from adaptree.forest.groups import (
     GROUP,
     PAIRS,
@@ -24,7 +24,7 @@ from adaptree.forest.groups import (
     project,
     store_group,
 )
-from adaptree.forest.temperaments import LANES, bundles, trait
+from adaptree.forest.temperaments import bundles, trait
 
 # More than rounding can take from a float32 covariance in a step, so it stays positive definite.
 JITTER = 5e-7

@@ -12,8 +12,8 @@ import numpy as np
 
 from adaptree.core.compiling import step
 from adaptree.core.lane_math import maximum, minimum
-from adaptree.core.lanes import Vector, aligned_zeros, broadcast, item, load, store
-from adaptree.forest.temperaments import LANES, bundles, trait
+from adaptree.core.lanes import LANES, Vector, aligned_zeros, broadcast, item, load, store
+from adaptree.forest.temperaments import bundles, trait
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
 FINE_PRIOR = 0.08  # Beside the coarse grid's.

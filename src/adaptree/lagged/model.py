@@ -75,7 +75,7 @@ class Lagged(Wrapper):
         """
         return self._predict(X, y, 0.0)[0]
 
-    def forecast(self, steps: int | None = None, X: Any = None) -> np.ndarray:
+    def forecast(self, steps: int | None = None, *, X: Any = None) -> np.ndarray:
         """Run freely for `steps` steps, or along the future inputs `X`. This changes nothing."""
         if (steps is None) == (X is None):
             raise ValueError("give either steps, or the future inputs X")

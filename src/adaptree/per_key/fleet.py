@@ -34,7 +34,7 @@ class PerKey(Wrapper, Mapping[Key, Any]):
 
     The methods are those of `model`, with each row's key first. A key is text or a whole number.
     Its model starts as a copy of `model`, and then is exactly a separate one fed that key's rows.
-    A call that raises leaves every model as it was. Threads that share a fleet take turns.
+    A call that is refused leaves every model as it was. Threads that share a fleet take turns.
 
     `threads=None` uses every core. A call that would pass `max_keys` keys is refused.
 
