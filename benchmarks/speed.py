@@ -14,7 +14,7 @@ from adaptree import DAT, DFT, Forest
 from benchmarks.common import generate_dense, print_table, race
 from benchmarks.peers import VOWPAL_FLAGS, as_dicts, drive_vowpal, installed_peers, write_vowpal
 
-ROWS, SLOW_ROWS, ROUNDS = 500_000, 2000, 5
+ROWS, SLOW_ROWS, ROUNDS = 500_000, 2000, 8
 PAPER: dict[str, Any] = {"learning_rate": 0.001, "scale": False}
 
 
@@ -39,18 +39,20 @@ def slow_peer_microseconds(name: str) -> float:
 
 
 def beside_peers() -> None:
-    contests = [
-        ("Forest", Forest(), "vw-nn", 8),
-        ("Forest", Forest(), "vw-nn", 32),
-        ("DAT, the paper's rule", DAT(**PAPER), "vw-linear", 8),
-        ("DFT, the paper's rule", DFT(**PAPER), "vw-linear", 8),
-        ("DAT, defaults", DAT(), "vw-linear", 8),
-        ("DFT, defaults", DFT(), "vw-linear", 8),
-    ]
-    table = []
-    for name, model, peer, inputs in contests:
-        ours, theirs = microseconds({name: model, peer: peer}, ROWS, inputs).values()
-        table.append([name, inputs, ours, peer, theirs, theirs / ours])
+    trees = {
+        "DAT, the paper's rule": DAT(**PAPER),
+        "DFT, the paper's rule": DFT(**PAPER),
+        "DAT, defaults": DAT(),
+        "DFT, defaults": DFT(),
+    }
+    forest, table = {"Forest": Forest()}, []
+    for models, peer, inputs in (
+        (forest, "vw-nn", 8),
+        (forest, "vw-nn", 32),
+        (trees, "vw-linear", 8),
+    ):
+        times = microseconds(models | {peer: peer}, ROWS, inputs)
+        table += [[m, inputs, times[m], peer, times[peer], times[peer] / times[m]] for m in models]
     ours, theirs = table[0][2], slow_peer_microseconds("river-arf")
     table.append(["Forest", 8, ours, "river-arf", theirs, theirs / ours])
     header = ["Model", "Inputs", "µs a row", "Peer", "Its µs a row", "Times as fast"]
@@ -62,6 +64,11 @@ def growth() -> None:
     for kind, low, high in (DAT, 4, 8), (DFT, 5, 10):
         small, large = microseconds({d: kind(depth=d) for d in (low, high)}, 30_000).values()
         table.append([f"{kind.__name__}: time at depth {high} over depth {low}", large / small])
+    X, y = generate_dense(ROWS)
+    lives = race({n: lambda n=n: Forest().run(X[:n], y[:n]) for n in (1000, 20_000, ROWS)}, ROUNDS)
+    for rows in 1000, 20_000:
+        label = f"Forest: time a row in its first {rows:,} rows, over that in {ROWS:,}"
+        table.append([label, lives[rows] / rows / (lives[ROWS] / ROWS)])
     times, sizes = {}, {}
     for inputs in 8, 100, 1000:
         model, (X, y) = Forest(), generate_dense(3000, inputs)
@@ -72,7 +79,7 @@ def growth() -> None:
         ["Forest: state for 1,000 inputs over 100", sizes[1000] / sizes[100]],
         ["Forest: state for 8 inputs, in kB", sizes[8] / 1000],
     ]
-    print_table("Growth with depth and width", ["", "Measured"], table)
+    print_table("Growth with depth, age and width", ["", "Measured"], table)
 
 
 def latency() -> None:

@@ -108,3 +108,8 @@ def test_a_lasting_change_is_followed(centre, spread):
 def test_a_column_with_two_modes_ends_up_with_a_frame_for_both():
     found = frames(normal(20_000) + 1000 * (np.arange(20_000) // 300 % 2))
     assert (found[10_000:, 1] > 200).all()
+
+
+def test_an_endless_trend_never_restarts_the_frame():
+    spreads = frames(np.arange(200_000.0))[:, 1]
+    assert (spreads[1:] > 0.99 * spreads[:-1])[1:].all()

@@ -67,7 +67,7 @@ def test_it_learns_after_half_a_million_rows_of_zeros(clean, lead):
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("inputs", ["noise", "time", "constant"])
 def test_an_endless_trend_is_followed(sign, inputs):
-    t = np.arange(50_000.0)
+    t = np.arange(150_000.0)
     x = {"noise": np.random.default_rng(0).normal(size=len(t)), "time": t, "constant": 0 * t}
     lags = np.sqrt(squared_errors(x[inputs][:, None], sign * t))[1000:]
     assert np.mean(lags**2) < 5**2
@@ -183,3 +183,31 @@ def test_many_categories_can_each_have_a_slope():
     x = np.resize(x, len(kinds))
     errors = squared_errors({"kind": kinds.astype(str), "x": x}, slopes[kinds] * x)
     assert errors[-5000:].mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda random, mean: random.random(len(mean)) < mean,
+        lambda random, mean: random.poisson(mean),
+        lambda random, mean: random.exponential(mean),
+    ],
+    ids=["events", "counts", "amounts"],
+)
+def test_skewed_noise_does_not_bias_the_predictions(draw):
+    X, _ = generate(40_000, inputs=4)
+    mean = 0.4 / (1 + np.exp(1 - X[:, 0]))
+    y = draw(np.random.default_rng(1), mean)
+    assert Forest().run(X, y)[10_000:].mean() == pytest.approx(y[10_000:].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize(("threshold", "chance"), [(1.5, 0.4), (2.3, 1), (2.3, 0.5)])
+def test_a_target_that_is_mostly_zero_is_not_taken_for_all_zero(threshold, chance):
+    X, _ = generate(40_000, inputs=4)
+    hot = X[:, 0] > threshold
+    y = hot & (np.random.default_rng(1).random(len(X)) < chance)
+    model = Forest()
+    predictions = model.run(X, y)
+    assert predictions[20_000:][hot[20_000:]].mean() > 0.7 * chance
+    true_error = np.sqrt(np.mean((predictions - y)[-2000:] ** 2))
+    assert model.recent_error == pytest.approx(true_error, rel=0.5)

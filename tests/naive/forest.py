@@ -16,7 +16,7 @@ def within_groups(size, group):
 
 
 def track(noise, error, rate):
-    return noise + rate * (min(error**2, 10 * noise) - noise)
+    return noise + rate * (min(error**2, max(10 * noise, 9)) - noise)
 
 
 class Linear:
@@ -24,9 +24,9 @@ class Linear:
         self.weights, self.covariance = np.zeros(size), prior * np.eye(size)
         self.prior, self.noise = prior, 1.0
 
-    def learn(self, x, error, weight, caution):
+    def learn(self, x, error, weight):
         gain = self.covariance @ x
-        variance = max(self.noise, caution * error**2) / weight + x @ gain
+        variance = max(self.noise, 0.005 * error**2) / weight + x @ gain
         self.weights += gain * error / variance
         self.covariance -= np.outer(gain, gain) / variance * within_groups(len(x), 36)
 
@@ -171,6 +171,7 @@ class NaiveForest:
         self.linear, self.mixer = Linear(inputs + 1, 3), Linear(4 + trees, 0.08)
         self.mixer.covariance[3, 3] = 1
         self.memory, self.rows, self.lessons, self.passed = Memory(inputs), 0, 0, 0
+        self.credit = 0.0
 
     def step(self, x, y, weight):
         extended = np.r_[1, x]
@@ -190,7 +191,7 @@ class NaiveForest:
         rate = max(3 / (self.rows + 4), 0.004) * min(weight, 1)
         self.linear.noise = track(self.linear.noise, y - linear, rate)
         self.mixer.noise = track(self.mixer.noise, y - prediction, rate)
-        self.mixer.learn(np.r_[hints, opinions], y - prediction, weight, 0.04)
+        self.mixer.learn(np.r_[hints, opinions], y - prediction, weight)
         limit = 10 * np.sqrt(self.mixer.noise)
         error = np.clip(y - guess, -limit, limit)
         self.memory.memorise(np.r_[key, error, guess + error, weight], self.rows)
@@ -206,10 +207,14 @@ class NaiveForest:
         surprise = weight * sum(error**2 / tree.noise for tree, error in pupils) / len(errors)
         for tree, error in pupils:
             tree.noise = max(track(tree.noise, error, rate), 1e-5)
-        if surprise < 0.7 * self.rows / (self.rows + 1000) and self.passed < 3:
+        bar = 1.2 * (self.rows + 1) / (self.rows + 1001)
+        chance = np.clip(surprise / bar, 0.25, 1) if pupils else 1
+        self.credit += int(chance * 2**16) / 2**16
+        if self.credit < 1:
             self.passed += 1
             return
-        self.linear.learn(np.r_[1, x], linear_error, weight, 0.005)
+        self.credit, weight, rate = self.credit - 1, weight / chance, min(rate / chance, 1)
+        self.linear.learn(np.r_[1, x], linear_error, weight)
         if slopes := [t.learn(x, e, weight, self.lessons, self.passed + 1) for t, e in pupils]:
             self.memory.relevance += rate * (np.mean(slopes, axis=0) ** 2 - self.memory.relevance)
         self.lessons, self.passed = self.lessons + 1, 0

@@ -17,7 +17,7 @@ class NaiveScale:
 
     def forget(self):
         self.first, self.changes, self.rows = [], 0, 0
-        self.peak = self.recent_mean = self.recent_excess = 0.0
+        self.peak = self.recent_excess = 0.0
 
     def observe(self, value, limit):
         if math.isnan(value):
@@ -60,7 +60,7 @@ class NaiveScale:
 
     def has_changed(self, value):
         deviation = clamp(value - self.centre, 8 * self.spread)
-        wobble = deviation - self.recent_mean
+        wobble = self.centre + deviation - self.recent_mean
         self.recent_mean += wobble / 16
         self.recent_variance += (wobble**2 - self.recent_variance) / 16
         self.recent_excess += ((deviation / self.spread) ** 2 - self.recent_excess) / 16
@@ -73,7 +73,7 @@ class NaiveScale:
         typical = median_low([abs(each - middle) for each in self.first if each != middle] or [0])
         limit = 30 * (16 / self.changes) ** 2 * typical
         kept = [each for each in self.first if abs(each - middle) <= limit]
-        self.mean = fmean(kept)
+        self.mean = self.recent_mean = fmean(kept)
         self.variance = self.recent_variance = pvariance(kept)
         self.drag_frame()
 

@@ -226,7 +226,7 @@ def test_a_copy_goes_on_bit_for_bit(make_member, how, stop, tmp_path):
     [
         ("stacks", lambda array: array[:2]),
         ("0/stream.scales", lambda array: array[:2]),
-        ("0/model.counts", lambda array: array - [9, 0, 0, 0, 0]),
+        ("0/model.counts", lambda array: array - [9, 0, 0, 0, 0, 0]),
         ("0/stream.scales", lambda array: array[..., :2].copy()),
         ("0/model.slots", lambda array: array + 1000),
     ],

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.encoding import KIND_NAMES, PARTS
+from adaptree.core.encoding import CATEGORY, DATETIME, KIND_NAMES, PARTS, TIME
 from adaptree.core.errors import InputError
 from adaptree.core.rows import Name, Rows
 from adaptree.core.values import KIND_WORDS, MISSING
@@ -57,6 +57,8 @@ class Columns:
                 and (present := ~np.isnan(rows.values[:, source])).any()
             ):
                 problem = f"it has held {KIND_WORDS[known]}, and cannot take {KIND_WORDS[kind]}"
+                if kind == CATEGORY and known in (DATETIME, TIME):
+                    problem += ": parse it first, for example with pandas.to_datetime"
                 raise InputError(problem, int(np.argmax(present)), name)
 
     def arrange(self, rows: Rows) -> np.ndarray:

@@ -21,6 +21,7 @@ THRESHOLD_RATE = 0.03
 SIZE_RATE = 0.03  # The mean absolute error follows a change of noise within about 100 rows.
 SQUARE_RATE = 0.001
 LARGEST_RATIO = 20.0  # One error counts for at most this many typical ones.
+PLAUSIBLE = 3.0  # Up to so many spreads it counts in full in the square, as rare events must.
 FLOOR = 1e-12  # Keeps the sizes from 0, which no factor could raise again.
 
 _RISE = np.exp(THRESHOLD_RATE * COVERAGES)
@@ -52,11 +53,11 @@ def record(errors: Errors, error: float) -> None:
         factor = where(current * errors.size < size, load(_RISE, j), load(_FALL, j))
         store(thresholds, j, maximum(current * factor, FLOOR))
     errors.count += 1
-    if errors.count > 1:
-        size = min(size, LARGEST_RATIO * errors.size)
+    largest = LARGEST_RATIO * errors.size if errors.count > 1 else size
+    square, size = min(size, max(largest, PLAUSIBLE)) ** 2, min(size, largest)
     rate = 1 / errors.count if errors.count < 1 / SQUARE_RATE else SQUARE_RATE
     errors.size = max(errors.size + max(rate, SIZE_RATE) * (size - errors.size), FLOOR)
-    errors.square += rate * (size * size - errors.square)
+    errors.square += rate * (square - errors.square)
 
 
 @step

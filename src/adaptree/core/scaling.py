@@ -118,10 +118,12 @@ def _watch(scales: Scales, values: Vector, fresh: Vector, narrow: Vector) -> Vec
     """Where the recent values no longer fit the frame."""
     rate, last = where(fresh, RECENT, 0.0), load(scales.last, 0)
     values = where(fresh, values, last)
-    deviation = clamp_lanes(values - load(scales.centre, 0), CLIP * load(scales.spread, 0))
+    centre = load(scales.centre, 0)
+    deviation = clamp_lanes(values - centre, CLIP * load(scales.spread, 0))
     size = deviation * load(scales.inverse_spread, 0)
     mean, variance = load(scales.recent_mean, 0), load(scales.recent_variance, 0)
-    wobble, jump, excess = deviation - mean, values - last, load(scales.recent_excess, 0)
+    # Not from the centre: a trend drags that along, and would seem to stand still.
+    wobble, jump, excess = centre + deviation - mean, values - last, load(scales.recent_excess, 0)
     variance += rate * (wobble * wobble - variance)
     excess += rate * (size * size - excess)
     store(scales.last, 0, values)
@@ -184,8 +186,7 @@ def _start_lanes(scales: Scales, values: Vector, starting: int, changed: int) ->
 def _forget(scales: Scales, lane: int) -> None:
     calm = scales.rows[lane] >= CALM and not scales.was_refused[lane]
     scales.wait[lane] = 0.0 if calm else max(4 * scales.wait[lane], FIRST_WAIT)
-    scales.changes[lane] = scales.rows[lane] = scales.peak[lane] = 0.0
-    scales.recent_mean[lane] = scales.recent_excess[lane] = 0.0
+    scales.changes[lane] = scales.rows[lane] = scales.peak[lane] = scales.recent_excess[lane] = 0.0
 
 
 @step
@@ -207,7 +208,7 @@ def _warm_up(scales: Scales, lane: int, value: float) -> None:
             deviation = first[i] - mean
             mean += deviation / kept
             squares += deviation * (first[i] - mean)
-    scales.mean[lane] = mean
+    scales.mean[lane] = scales.recent_mean[lane] = mean
     scales.variance[lane] = scales.recent_variance[lane] = squares / kept
 
 

@@ -11,7 +11,10 @@ from adaptree.core.vectors import STRIDE, inner
 TILE = 3 * STRIDE  # Columns taken at once: all of them, for the mixer and for up to 11 inputs.
 SPAN = 3 * TILE  # Covariances are kept within groups of inputs, so the cost is linear in the width.
 NOISE_RATE = 0.004
-LARGEST_SURPRISE = 10.0  # One squared error raises the noise as at most this many usual ones.
+# One squared error raises the noise as at most so many usual ones, unless it is within the target's
+# own range. Rare events would else be taken for faults, and a target that is mostly 0 for all 0.
+LARGEST_SURPRISE, PLAUSIBLE = 10.0, 9.0
+CAUTION = 0.005  # An error is taken to have a variance of at least this times its square.
 NOISE_FLOOR = 1e-12
 
 
@@ -43,7 +46,7 @@ def noise_rate(rows: int, weight: float) -> float:
 @step
 def follow_noise(model: Kalman, error: float, rate: float) -> None:
     noise = model.noise[0]
-    noise += rate * (min(error * error, LARGEST_SURPRISE * noise) - noise)
+    noise += rate * (min(error * error, max(LARGEST_SURPRISE * noise, PLAUSIBLE)) - noise)
     model.noise[0] = max(noise, NOISE_FLOOR)
 
 
@@ -54,8 +57,7 @@ def _place(j: int) -> tuple[int, int]:
 
 
 @step
-def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: float) -> None:
-    """One step. An error is taken to have a variance of at least `caution` times its square."""
+def correct(model: Kalman, x: np.ndarray, error: float, weight: float) -> None:
     covariance, gain = model.covariance, model.gain
     for j in range(0, len(x), TILE):
         start, column = _place(j)
@@ -67,7 +69,7 @@ def correct(model: Kalman, x: np.ndarray, error: float, weight: float, caution: 
         store(gain, j, a)
         store(gain, j + STRIDE, b)
         store(gain, j + 2 * STRIDE, c)
-    noise = max(model.noise[0], caution * error * error)
+    noise = max(model.noise[0], CAUTION * error * error)
     precision = weight / (noise + weight * abs(inner(x, gain)))
     for j in range(0, len(x), STRIDE):
         store(model.weights, j, load(model.weights, j) + precision * error * load(gain, j))

@@ -11,7 +11,15 @@ from adaptree.core.lane_math import maximum, total, where
 from adaptree.core.lanes import LANES, aligned_zeros, item, load, store
 from adaptree.core.scaling import CLIP
 from adaptree.core.vectors import clamp, inner, unsigned
-from adaptree.forest.kalman import Kalman, add_drift, correct, follow_noise, new_kalman, noise_rate
+from adaptree.forest.kalman import (
+    CAUTION,
+    Kalman,
+    add_drift,
+    correct,
+    follow_noise,
+    new_kalman,
+    noise_rate,
+)
 from adaptree.forest.memory import HINTS, Memory, ask, memorise, new_memory, recall, restretch
 from adaptree.forest.poll import Poll, errors, in_use, new_poll, surprise, vote
 from adaptree.forest.temperaments import bundles
@@ -30,22 +38,23 @@ from adaptree.forest.warps import Warps, correct_warp, locate, new_warps, warp, 
 LINEAR_PRIOR, LINEAR_DRIFT = 3.0, 1e-7
 MIXER_PRIOR, MIXER_DRIFT = 0.08, 3e-6
 LINEAR_TRUST = 1.0  # The mixer's prior on the linear model: a few rows can hand it the lead.
-MIXER_CAUTION, CAUTION = 0.04, 0.005  # See kalman.correct.
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
 BOLD_ROWS = 50  # An input that wakes after this many rows hardly moves the splits at first.
 UPKEEP = 64  # Rows between tasks that need not be done at every row.
-# A row is a *lesson*, for the trees and the linear model, if its surprise reaches this. The other
-# rows are about half of all, and a step for an error so small would change next to nothing.
-SURPRISING = 0.7
+# Only some rows are *lessons* for the trees and the linear model, since a step for a small error
+# changes little. A row's chance is its surprise over this bar, and it is weighted by the inverse:
+# lessons picked by their errors alone would lean toward the long tail of skewed noise.
+SURPRISING = 1.2
 EAGER_ROWS = 1000.0  # The bar is half as high after so many rows, since the first all teach much.
-MOST_PASSED = 3  # Rows on end that may be passed over, so that quiet regions are learned too.
+LEAST_CHANCE = 0.25
+CERTAIN = 1 << 16  # A chance of 1, in the whole numbers in which chances add up to a lesson.
 
 # The mixer's inputs are the memory's hints, then the linear model's output, then each tree's.
 LINEAR, FIRST_TREE = HINTS, HINTS + 1
 
 COUNTS = np.dtype(
-    [(name, np.int64) for name in ("rows", "lively_rows", "slots", "lessons", "passed")]
+    [(name, np.int64) for name in ("rows", "lively_rows", "slots", "lessons", "passed", "credit")]
 )
 Counts = Any
 """One record of dtype COUNTS."""
@@ -127,15 +136,15 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
     rate, open_slots = noise_rate(counts.rows, weight), counts.slots
     follow_noise(linear_model, target - linear, rate)
     follow_noise(mixer, target - prediction, rate)
-    news = weight * surprise(poll, target, mean, rate) if open_slots else 0.0
-    correct(mixer, opinions, target - prediction, weight, MIXER_CAUTION)
+    news = weight * surprise(poll, target, mean, rate) if open_slots else math.inf
+    correct(mixer, opinions, target - prediction, weight)
     error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(mixer.noise[0]))
     memorise(memory, max(open_slots - 1, 0), counts.rows, guess, error, weight)
 
-    if news * (counts.rows + EAGER_ROWS) < SURPRISING * counts.rows and counts.passed < MOST_PASSED:
-        counts.passed += 1
-    else:
-        correct(linear_model, x, target - linear, weight, CAUTION)
+    chance = _draw_lesson(counts, news)
+    if chance:
+        weight, rate = weight / chance, min(rate / chance, 1.0)
+        correct(linear_model, x, target - linear, weight)
         if open_slots:
             _teach_trees(trees, warps, poll, memory.relevance, counts, target, mean, weight, rate)
         counts.lessons, counts.passed = counts.lessons + 1, 0
@@ -150,6 +159,18 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
         add_drift(linear_model, UPKEEP * LINEAR_DRIFT * linear_model.noise[0])
         add_drift(mixer, UPKEEP * MIXER_DRIFT)
         bound_covariances(trees, counts.slots)
+
+
+@step
+def _draw_lesson(counts: Counts, news: float) -> float:
+    """The row's chance if it is a lesson, and else 0."""
+    chance = min(max(news * (1 + EAGER_ROWS / (counts.rows + 1)) / SURPRISING, LEAST_CHANCE), 1.0)
+    counts.credit += int(chance * CERTAIN)
+    if counts.credit < CERTAIN:
+        counts.passed += 1
+        return 0.0
+    counts.credit -= CERTAIN
+    return chance
 
 
 @step
