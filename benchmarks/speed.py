@@ -14,7 +14,7 @@ from adaptree import DAT, DFT, Forest
 from benchmarks.common import generate_dense, print_table, race
 from benchmarks.peers import VOWPAL_FLAGS, as_dicts, drive_vowpal, installed_peers, write_vowpal
 
-ROWS, SLOW_ROWS, ROUNDS = 500_000, 2000, 8
+ROWS, YOUNG_ROWS, SLOW_ROWS, ROUNDS = 500_000, 20_000, 2000, 8
 PAPER: dict[str, Any] = {"learning_rate": 0.001, "scale": False}
 
 
@@ -65,10 +65,9 @@ def growth() -> None:
         small, large = microseconds({d: kind(depth=d) for d in (low, high)}, 30_000).values()
         table.append([f"{kind.__name__}: time at depth {high} over depth {low}", large / small])
     X, y = generate_dense(ROWS)
-    lives = race({n: lambda n=n: Forest().run(X[:n], y[:n]) for n in (1000, 20_000, ROWS)}, ROUNDS)
-    for rows in 1000, 20_000:
-        label = f"Forest: time a row in its first {rows:,} rows, over that in {ROWS:,}"
-        table.append([label, lives[rows] / rows / (lives[ROWS] / ROWS)])
+    jobs = {rows: lambda n=rows: Forest().run(X[:n], y[:n]) for rows in (YOUNG_ROWS, ROWS)}
+    young, old = (seconds / rows for rows, seconds in race(jobs, ROUNDS).items())
+    table.append([f"Forest: time a row in {YOUNG_ROWS:,} rows over {ROWS:,}", young / old])
     times, sizes = {}, {}
     for inputs in 8, 100, 1000:
         model, (X, y) = Forest(), generate_dense(3000, inputs)

@@ -228,3 +228,10 @@ def test_a_declared_category_is_one_whatever_it_holds():
     )
     model.learn(pl.DataFrame({"wide": pl.Series([1], dtype=pl.Int128)}), [1])
     assert model.columns == {"bin": "category", "id": "category", "wide": "number"}
+
+
+def test_text_in_a_column_of_dates_is_refused_with_a_remedy():
+    model = Forest()
+    model.learn_one({"day": np.datetime64("2024-01-31")}, 1)
+    with pytest.raises(ValueError, match=r"column 'day'.*parse it first"):
+        model.predict_one({"day": "2024-02-01"})
