@@ -133,27 +133,27 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
         return
     warps, trees, poll, memory, linear_model, mixer, slots, all_counts, _, opinions, guesses = state
     counts, linear, mean, guess = all_counts[0], guesses[0], guesses[1], guesses[2]
-    rate, open_slots = noise_rate(counts.rows, weight), counts.slots
+    rate, taken = noise_rate(counts.rows, weight), counts.slots
     follow_noise(linear_model, target - linear, rate)
     follow_noise(mixer, target - prediction, rate)
-    news = weight * surprise(poll, target, mean, rate) if open_slots else math.inf
+    news = weight * surprise(poll, target, mean, rate) if taken else math.inf
     correct(mixer, opinions, target - prediction, weight)
     error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(mixer.noise[0]))
-    memorise(memory, max(open_slots - 1, 0), counts.rows, guess, error, weight)
+    memorise(memory, max(taken - 1, 0), counts.rows, guess, error, weight)
 
     chance = _draw_lesson(counts, news)
     if chance:
         weight, rate = weight / chance, min(rate / chance, 1.0)
         correct(linear_model, x, target - linear, weight)
-        if open_slots:
+        if taken:
             _teach_trees(trees, warps, poll, memory.relevance, counts, target, mean, weight, rate)
         counts.lessons, counts.passed = counts.lessons + 1, 0
 
     counts.rows += 1
-    counts.lively_rows += open_slots > 1
-    if open_slots < len(slots):
+    counts.lively_rows += taken > 1
+    if taken < len(slots):
         _open_slots(trees, slots, counts, x)
-    if counts.rows % UPKEEP == 0 or counts.slots > open_slots:
+    if counts.rows % UPKEEP == 0 or counts.slots > taken:
         restretch(memory.relevance, memory.stretches, counts.slots - 1)
     if counts.rows % UPKEEP == 0:
         add_drift(linear_model, UPKEEP * LINEAR_DRIFT * linear_model.noise[0])

@@ -183,10 +183,8 @@ def memorise(
         at = _key_place(LATEST + cell, j)
         memory.keys[at] += (item(memory.query, j) - memory.keys[at] + (1 << shift >> 1)) >> shift
     for part in range(0, CELLS, LANES):
-        usage, share = (
-            load(memory.usage, part),
-            where(load(LANE_NUMBERS, 0) == cell - part, CELLS, 0),
-        )
+        share = where(load(LANE_NUMBERS, 0) == cell - part, CELLS, 0)
+        usage = load(memory.usage, part)
         store(memory.usage, part, usage + USAGE_RATE * (share - usage))
     factor = SHARPNESS_STEP if search.crowd > NEIGHBOURS else 1 / SHARPNESS_STEP
     memory.sharpness[0] = min(max(memory.sharpness[0] * factor, BLUNTEST), SHARPEST)
