@@ -211,3 +211,13 @@ def test_a_target_that_is_mostly_zero_is_not_taken_for_all_zero(threshold, chanc
     assert predictions[20_000:][hot[20_000:]].mean() > 0.7 * chance
     true_error = np.sqrt(np.mean((predictions - y)[-2000:] ** 2))
     assert model.recent_error == pytest.approx(true_error, rel=0.5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_exact_line_in_collinear_inputs_stays_exact(seed):
+    random = np.random.default_rng(seed)
+    x, side = random.normal(size=60_000), random.integers(2, size=60_000)
+    model, y = Forest(), x + 5 * side
+    errors = model.run({"x": x, "thrice": 3 * x, "side": side.astype(str)}, y) - y
+    assert abs(errors[10_000:]).max() < 1e-3
+    assert np.linalg.eigvalsh(model._learner.state.linear.covariance).min() > 0

@@ -16,6 +16,9 @@ NOISE_RATE = 0.004
 LARGEST_SURPRISE, PLAUSIBLE = 10.0, 9.0
 CAUTION = 0.005  # An error is taken to have a variance of at least this times its square.
 NOISE_FLOOR = 1e-12
+# With no noise and collinear inputs, rounding would make a covariance indefinite, and then it runs
+# away. This share of the diagonal comes with each drift, and is more than rounding has taken.
+JITTER = 1e-12
 
 
 class Kalman(NamedTuple):
@@ -88,5 +91,6 @@ def correct(model: Kalman, x: np.ndarray, error: float, weight: float) -> None:
 def add_drift(model: Kalman, drift: float) -> None:
     covariance = model.covariance
     for i in range(len(covariance)):
+        covariance[i, i % SPAN] *= 1 + JITTER
         if covariance[i, i % SPAN] < model.prior:  # Else an idle input's grows for ever.
             covariance[i, i % SPAN] += drift
