@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptree.core.compiling import rare_step, step
+from adaptree.core.intervals import PLAUSIBLE
 from adaptree.core.lanes import aligned_zeros, broadcast, item, load, store
 from adaptree.core.vectors import STRIDE, inner
 
@@ -13,7 +14,7 @@ SPAN = 3 * TILE  # Covariances are kept within groups of inputs, so the cost is 
 NOISE_RATE = 0.004
 # One squared error raises the noise as at most so many usual ones, unless it is within the target's
 # own range. Rare events would else be taken for faults, and a target that is mostly 0 for all 0.
-LARGEST_SURPRISE, PLAUSIBLE = 10.0, 9.0
+LARGEST_SURPRISE, PLAUSIBLE_SQUARE = 10.0, PLAUSIBLE**2
 CAUTION = 0.005  # An error is taken to have a variance of at least this times its square.
 NOISE_FLOOR = 1e-12
 # With no noise and collinear inputs, rounding would make a covariance indefinite, and then it runs
@@ -49,7 +50,7 @@ def noise_rate(rows: int, weight: float) -> float:
 @step
 def follow_noise(model: Kalman, error: float, rate: float) -> None:
     noise = model.noise[0]
-    noise += rate * (min(error * error, max(LARGEST_SURPRISE * noise, PLAUSIBLE)) - noise)
+    noise += rate * (min(error * error, max(LARGEST_SURPRISE * noise, PLAUSIBLE_SQUARE)) - noise)
     model.noise[0] = max(noise, NOISE_FLOOR)
 
 

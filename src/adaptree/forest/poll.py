@@ -8,7 +8,7 @@ import numpy as np
 from adaptree.core.compiling import step
 from adaptree.core.lane_math import greatest, least, maximum, minimum, total, where
 from adaptree.core.lanes import LANE_NUMBERS, LANES, Vector, broadcast, load, store
-from adaptree.forest.kalman import LARGEST_SURPRISE, PLAUSIBLE
+from adaptree.forest.kalman import LARGEST_SURPRISE, PLAUSIBLE_SQUARE
 from adaptree.forest.temperaments import bundles
 
 LOYALTY = 1 / 3  # The part of a tree's error that is the forest's, so the trees share out the work.
@@ -79,7 +79,7 @@ def surprise(poll: Poll, target: float, mean: float, rate: float) -> float:
     for bundle in range(len(poll.outputs)):
         error, noise = errors(poll, bundle, target, mean), load(poll.noise, bundle)
         surprises += where(in_use(poll.trees, bundle), error * error / noise, 0.0)
-        largest = maximum(LARGEST_SURPRISE * noise, PLAUSIBLE)
+        largest = maximum(LARGEST_SURPRISE * noise, PLAUSIBLE_SQUARE)
         noise += rate * (minimum(error * error, largest) - noise)
         store(poll.noise, bundle, maximum(noise, TREE_NOISE_FLOOR))
     return total(surprises) * (1 / poll.trees)
