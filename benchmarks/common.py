@@ -41,7 +41,7 @@ def generate(rows: int, inputs: int = 8, seed: int = 0) -> Stream:
 
 
 def generate_dense(rows: int, inputs: int = 8) -> Stream:
-    """For timing. Every input matters, since the Forest spends less on those that do not."""
+    """For timing. Every input matters, so that no model gains by leaving some out."""
     X, y = generate(rows, inputs)
     return X, y + X.sum(axis=1)
 

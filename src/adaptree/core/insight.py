@@ -95,11 +95,11 @@ class Insight(ABC):
             known.check(row)
             values = known.arrange(row)
             prediction = intercept = float(self._predict_known(values)[0])
-            slopes, first_input = {}, 1
+            slopes, first_input, spreads = {}, 1, self._scale("spread")
             for column, kind in enumerate(known.kinds):
                 value = float(values[0, column])
                 if kind == NUMBER and not math.isnan(value):
-                    spread = self._scale("spread")[first_input]
+                    spread = spreads[first_input]
                     reach = max(self._slope_step * spread, 1e3 * math.ulp(value), 1e-300)
                     ends = np.repeat(values, 2, axis=0)
                     ends[:, column] += -reach, reach
