@@ -9,8 +9,9 @@ import typer
 
 import adaptree
 from adaptree.cli import compare, demo, inspect, paper, predict, run
-from adaptree.cli.console import say, showing_log
+from adaptree.cli.console import as_flag, say, showing_log
 from adaptree.cli.options import with_option_groups
+from adaptree.option_names import spelling_options
 
 USER_MISTAKE = 2
 
@@ -42,7 +43,11 @@ def execute(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
     group = typer.main.get_command(app)
     try:
-        with showing_log(), group.make_context("adaptree", [*arguments] or ["--help"]) as context:
+        with (
+            showing_log(),
+            spelling_options(as_flag),
+            group.make_context("adaptree", [*arguments] or ["--help"]) as context,
+        ):
             group.invoke(context)
         sys.stdout.flush()
     except typer.Exit as stop:
@@ -59,7 +64,7 @@ def execute(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _refuse("there is not enough memory. Use a smaller model, or fewer keys or inputs.")
     except (ValueError, ModuleNotFoundError, adaptree.DivergenceError) as error:
-        return _refuse(str(error).replace("max_keys=", "--max-keys "))
+        return _refuse(str(error).replace("one more than max_keys=", "one more than --max-keys "))
     return 0
 
 

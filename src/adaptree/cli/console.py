@@ -18,6 +18,16 @@ def say(message: str) -> None:
         sys.stderr.flush()
 
 
+def as_flag(name: str, value: object) -> str:
+    """An option as it is typed. Lower layers reach this through `option_names.option`."""
+    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    if value is None or isinstance(value, bool):
+        return flag
+    return (
+        f"{flag}{'=' if name == 'missing' else ' '}{value}"  # A marker often starts with a minus.
+    )
+
+
 def to_json(value: Any) -> str:
     """Strict JSON, in which NaN and infinity are null."""
     return json.dumps(_finite(value), allow_nan=False)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from adaptree.option_names import option
 from adaptree.tables import Kind, Table
 
 
@@ -41,41 +42,46 @@ class Roles:
     ) -> Self:
         """These roles, overridden by the names that a user typed. Lists may be joined by commas."""
 
-        def one(name: str | None, option: str, otherwise: str | None) -> str | None:
-            return otherwise if name is None else table.find(name, option)
+        def one(name: str | None, role: str, otherwise: str | None) -> str | None:
+            return otherwise if name is None else table.find(name, option(role))
 
-        kinds = dict.fromkeys(_find_all(table, categories, "--categories"), Kind.CATEGORY)
-        for name in _find_all(table, numbers, "--numbers"):
+        kinds = dict.fromkeys(find_all(table, categories, "categories"), Kind.CATEGORY)
+        for name in find_all(table, numbers, "numbers"):
             if kinds.setdefault(name, Kind.NUMBER) is not Kind.NUMBER:
-                raise ValueError(f"column {name!r} cannot be both --categories and --numbers.")
+                raise _clash(name, "categories", "numbers")
         roles = replace(
             self,
-            target=one(target, "--target", self.target),
-            key=one(key, "--key", self.key),
-            weight=one(weight, "--weight", self.weight),
-            features=_find_all(table, features, "--features") or self.features,
-            ignore=_find_all(table, ignore, "--ignore") or self.ignore,
+            target=one(target, "target", self.target),
+            key=one(key, "key", self.key),
+            weight=one(weight, "weight", self.weight),
+            features=find_all(table, features, "features") or self.features,
+            ignore=find_all(table, ignore, "ignore") or self.ignore,
             kinds=self.kinds | kinds,
         )
         roles._check(kinds)
         return roles
 
     def _check(self, given_kinds: dict[str, Kind]) -> None:
-        uses = [("--target", self.target), ("--key", self.key), ("--weight", self.weight)]
+        uses = [("target", self.target), ("key", self.key), ("weight", self.weight)]
         first_use: dict[str | None, str] = {}
-        for option, name in uses + [("--features", name) for name in self.features or ()]:
-            if name is not None and first_use.setdefault(name, option) != option:
-                raise ValueError(f"column {name!r} cannot be both {first_use[name]} and {option}.")
+        for role, name in uses + [("features", name) for name in self.features or ()]:
+            if name is not None and first_use.setdefault(name, role) != role:
+                raise _clash(name, first_use[name], role)
         for name, kind in self.special.items():
-            option, clash = "--categories", Kind.CATEGORY
+            role, clashing = "categories", Kind.CATEGORY
             if kind is Kind.KEY:
-                option, clash = "--numbers", Kind.NUMBER
-            if given_kinds.get(name) is clash:
-                raise ValueError(f"column {name!r} cannot be both {first_use[name]} and {option}.")
+                role, clashing = "numbers", Kind.NUMBER
+            if given_kinds.get(name) is clashing:
+                raise _clash(name, first_use[name], role)
 
 
-def _find_all(table: Table, lists: Sequence[str], option: str) -> list[str]:
+def find_all(table: Table, lists: Sequence[str], role: str) -> list[str]:
+    """The columns in lists such as `a,b`, which were given to the option named `role`."""
     names = []
     for text in lists:
         names += [text] if table.match(text) else next(csv.reader(text.splitlines()), [])
-    return list(dict.fromkeys(table.find(name, option) for name in names if name.strip()))
+    return list(dict.fromkeys(table.find(name, option(role)) for name in names if name.strip()))
+
+
+def _clash(name: str, role: str, other: str) -> ValueError:
+    return ValueError(f"column {name!r} cannot be both {option(role)} and {option(other)}.")
