@@ -1,7 +1,11 @@
 import polars as pl
 import pytest
 
+from adaptree.cli.console import as_flag
+from adaptree.option_names import spelling_options
 from adaptree.tables import ReadOptions, Table, TableError, source
+
+SELECTING = "only", "ignore", "kinds", "keep"
 
 
 class Reading:
@@ -9,8 +13,9 @@ class Reading:
 
     def __init__(self, path, options, selection):
         self.notes, self.error, batches = [], None, []
+        path = list(map(str, path)) if isinstance(path, list) else str(path)
         try:
-            with Table(str(path), options, self.notes.append) as table:
+            with spelling_options(as_flag), Table(path, options, self.notes.append) as table:
                 self.names = table.names
                 for batch in table.read(**selection):
                     batches.append(batch)
@@ -19,6 +24,8 @@ class Reading:
         frames = [batch.frame for batch in batches]
         self.frame = pl.concat(frames, how="diagonal") if frames else pl.DataFrame()
         self.lines = [line for batch in batches for line in batch.lines]
+        self.places = [table.place(line) for line in self.lines]
+        self.kept = pl.concat([batch.kept for batch in batches]) if batches else None
         self.said = "\n".join(self.notes)
 
     @property
@@ -29,14 +36,14 @@ class Reading:
 
 @pytest.fixture
 def read(tmp_path):
-    """Read text, bytes or a path. Keywords are read options, or arguments of `Table.read`."""
+    """Read text, bytes or paths. Keywords are read options, or arguments of `Table.read`."""
 
     def read(content, **keywords):
         path = content
         if isinstance(content, str | bytes):
             path = tmp_path / "table"
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        selection = {k: keywords.pop(k) for k in ("only", "ignore", "kinds") if k in keywords}
+        selection = {k: keywords.pop(k) for k in SELECTING if k in keywords}
         return Reading(path, ReadOptions(**keywords), selection)
 
     return read

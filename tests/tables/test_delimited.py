@@ -248,4 +248,4 @@ def test_refusals(read, content, options, message):
 
 def test_missing_file_and_folder(read, tmp_path):
     assert "no such file" in read(tmp_path / "absent.csv").error
-    assert "folder" in read(tmp_path).error
+    assert "folder or an archive with no file" in read(tmp_path).error

@@ -1,7 +1,8 @@
 """Read the tables that people have, in bounded batches of typed Polars frames.
 
-A file travels one way. `source` gives its bytes and `lines` its text. One reader per format cuts
-that into cells, `columns` turns cells into values, and `table` drives them all.
+A file travels one way. `paths` finds it, `source` gives its bytes and `lines` its text. One reader
+per format cuts that into cells, `files` joins the cells of several files, `columns` turns cells
+into values, and `table` drives them all.
 """
 
 from adaptree.tables.base import Batch, Kind, ReadOptions, TableError

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 
@@ -11,12 +12,20 @@ MAX_LINE_BYTES = 1 << 20
 MAX_COLUMNS = 10_000
 # Formats that are read by rows get batches of about this many cells: 2 MB of numbers.
 BATCH_CELLS = 1 << 18
+NAMES_LISTED = 12
 
 Notify = Callable[[str], None]
 
 
 class TableError(ValueError):
     """A file cannot be read. The message says where, why, and what settles it."""
+
+
+class EmptyFile(TableError):
+    """Among several files this is no fault: Spark writes empty parts."""
+
+    def __init__(self) -> None:
+        super().__init__("it is empty.")
 
 
 class Kind(StrEnum):
@@ -59,16 +68,17 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive rows, and the line of the file on which each starts."""
+    """Consecutive rows, and the line on which each starts, which `Table.place` puts in words."""
 
     frame: pl.DataFrame
     lines: pl.Series
+    kept: pl.DataFrame = field(default_factory=pl.DataFrame)  # See `keep` of `Table.read`.
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def __getitem__(self, rows: slice) -> "Batch":
-        return Batch(self.frame[rows], self.lines[rows])
+        return Batch(self.frame[rows], self.lines[rows], self.kept[rows])
 
     @classmethod
     def consecutive(cls, frame: pl.DataFrame, first_line: int) -> "Batch":
@@ -86,6 +96,7 @@ class Reader(ABC):
     description: str
     names: list[str]
     declared: Mapping[str, Kind] = {}  # The kinds that the file itself states.
+    types: Mapping[str, pl.DataType] = {}  # Where the format gives each column one type.
     row_word = "line"
     usual_decimal: str | None = "."  # The mark to assume where the numbers do not show it.
     points_may_group = False  # Whether 1.234 is as likely to be over a thousand as not.
@@ -102,6 +113,20 @@ class Reader(ABC):
 def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise TableError(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}.")
+
+
+def listed(names: Sequence[str], limit: int = NAMES_LISTED) -> str:
+    shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:limit])
+    return f"{shown} and {len(names) - limit:,} more" if len(names) > limit else shown
+
+
+@contextmanager
+def labelling_errors(label: str) -> Iterator[None]:
+    try:
+        yield
+    except TableError as error:
+        error.args = (f"{label}: {error}",)
+        raise
 
 
 def quoted(text: object, limit: int = 40) -> str:

@@ -31,6 +31,11 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
 
 
+def folded(name: str) -> str:
+    """The same for names that differ only in letter case or in how they are encoded."""
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()
+
+
 def column_names(header: Sequence[str]) -> list[str]:
     """Distinct names: `column_3` where the third has none, and `x_2` for the second `x`."""
     names = [tidy(cell) or f"column_{number}" for number, cell in enumerate(header, 1)]

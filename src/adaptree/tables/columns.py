@@ -8,6 +8,7 @@ from itertools import chain
 
 import polars as pl
 
+from adaptree.option_names import option
 from adaptree.tables import dates, numbers
 from adaptree.tables.base import Kind, Need, ReadOptions, TableError, quoted
 from adaptree.tables.cells import MISSING_TEXT, MISSING_VALUE
@@ -32,8 +33,9 @@ class Context:
     options: ReadOptions
     table_decimal: Callable[[], str | None]  # The mark that the other columns use.
     whole_column: Callable[[str], Iterator[pl.Series]]  # Empty where a file cannot be read twice.
-    usual_decimal: str | None = "."  # These two are the reader's.
+    usual_decimal: str | None = "."  # These three are the reader's.
     points_may_group: bool = False
+    spells_numbers: bool = False
 
 
 class Column:
@@ -58,6 +60,17 @@ class Column:
         spelled = pl.Series([word.replace(",", ".") for word in self._sentinels], dtype=pl.String)
         self._numeric_sentinels = [n for n in numbers.parse_plain(spelled, ".") if n is not None]
 
+    def start_file(self, context: Context) -> None:
+        """The next file has its own spelling. What the earlier ones showed settles its doubts."""
+        self._usual_order = self.date_order or self._usual_order
+        self._earlier_decimal = self.decimal or self._earlier_decimal
+        self.decimal, self.date_order = context.options.decimal, context.options.date_order
+        self._context = context
+
+    @property
+    def _likely_decimal(self) -> str | None:
+        return self._earlier_decimal if self._context.spells_numbers else None
+
     @property
     def need(self) -> Need:
         is_plain = self.kind is Kind.NUMBER and self.has_values and not self._unit
@@ -68,7 +81,7 @@ class Column:
         """Then 1.234 may be over a thousand, which Polars' own parser cannot be told."""
         if mark := self.decimal or self._context.table_decimal():
             return mark == ","
-        return self._earlier_decimal == "," or self._context.points_may_group
+        return self._likely_decimal == "," or self._context.points_may_group
 
     def describe(self) -> str:
         if not self.has_values:
@@ -91,7 +104,7 @@ class Column:
         if not self.has_values and not self._meet(cells):
             return None
         if cells.dtype != pl.String and _native_kind(cells) is not self.kind:
-            cells = _as_text(cells)
+            cells = as_text(cells)
         if self.kind is Kind.NUMBER:
             return self._finite(self._numbers(cells))
         if cells.dtype != pl.String:
@@ -110,7 +123,9 @@ class Column:
         """Reduce the many types of Parquet to ours. Integers stay, since ids need every digit."""
         dtype = cells.dtype
         if dtype.is_nested() or dtype in (pl.Binary, pl.Object):
-            raise BadCell(0, f"it holds {dtype}, which cannot be learned from. Use --ignore.")
+            raise BadCell(
+                0, f"it holds {dtype}, which cannot be learned from. Use {option('ignore')}."
+            )
         if dtype in (pl.Categorical, pl.Enum, pl.Null):
             return cells.cast(pl.String)
         if dtype == pl.Duration:
@@ -179,7 +194,7 @@ class Column:
             return
         self.decimal = numbers.shown_decimal(cells.head(SAMPLE_VALUES))
         self.decimal = self.decimal or numbers.shown_decimal(cells) or self._context.table_decimal()
-        if not (self.decimal or self._earlier_decimal):
+        if not (self.decimal or self._likely_decimal):
             self.decimal = self._context.usual_decimal
         if self.decimal:
             return
@@ -189,13 +204,14 @@ class Column:
             self.decimal = "."
             return
         shown = map(numbers.shown_decimal, self._context.whole_column(self.name))
-        self.decimal = next(filter(None, shown), self._earlier_decimal)
+        self.decimal = next(filter(None, shown), self._likely_decimal)
         if self.decimal is None:
             cell = cells[doubtful[0]]
             raise BadCell(
                 doubtful[0],
                 f"the {'comma' if ',' in cell else 'point'} in {quoted(cell)} may mark decimals "
-                "or thousands. Say which with --decimal comma or --decimal point.",
+                f"or thousands. Say which with {option('decimal', 'comma')} "
+                f"or {option('decimal', 'point')}.",
             )
 
     def _finite(self, values: pl.Series) -> pl.Series:
@@ -207,7 +223,8 @@ class Column:
         if len(infinite := values.is_infinite().arg_true()):
             raise BadCell(
                 infinite[0],
-                f"the number is infinite. Mend it, or use --missing={values[infinite[0]]}.",
+                "the number is infinite. "
+                f"Mend it, or use {option('missing', values[infinite[0]])}.",
             )
         return values.fill_nan(None)
 
@@ -228,16 +245,16 @@ class Column:
             raise BadCell(
                 (text == doubtful[0]).arg_true()[0],
                 f"{quoted(doubtful[0])} may have the day or the month first. "
-                "Say which with --date-order dmy or --date-order mdy.",
+                f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}.",
             )
 
     def _checked(self, text: pl.Series, values: pl.Series) -> pl.Series:
         if values.null_count() == text.null_count():
             return values
         position = (values.is_null() & text.is_not_null()).arg_true()[0]
-        advice = "Mend it, or declare it with --missing"
+        advice = f"Mend it, or declare it with {option('missing')}"
         if self._kind_is_inferred:
-            advice += ", or name the column in --categories or --ignore"
+            advice += f", or name the column in {option('categories')} or {option('ignore')}"
         article = "" if self.kind is Kind.BOOLEAN else "a "
         problem = f"{quoted(text[position])} is not {article}{self.kind}"
         if spelling := ", ".join(self._spelling()):
@@ -279,7 +296,9 @@ def _native_kind(values: pl.Series) -> Kind:
     return next(kinds, Kind.BOOLEAN)
 
 
-def _as_text(values: pl.Series) -> pl.Series:
+def as_text(values: pl.Series) -> pl.Series:
     """As a text file would have them, where 3 and 3.0 are the same category."""
+    if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
+        return pl.Series([None if v is None else str(v) for v in values.to_list()], dtype=pl.String)
     text = values.cast(pl.String)
     return text.str.strip_suffix(".0") if values.dtype.is_float() else text

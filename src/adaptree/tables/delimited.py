@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
+from adaptree.option_names import option
 from adaptree.tables.base import (
     MAX_LINE_BYTES,
     Batch,
+    EmptyFile,
     Needs,
     Notify,
     Reader,
@@ -128,7 +130,7 @@ class DelimitedReader(Reader):
         if cells[0].startswith(COMMENT_MARKS):
             self._comments += 1
             return False
-        advice = "Mend the line, or check --delimiter and --skip-lines."
+        advice = f"Mend the line, or check {option('delimiter')} and {option('skip_lines')}."
         if len(cells) > expected:
             advice = f"A value that holds the delimiter needs quotes. {advice}"
         raise TableError(
@@ -148,7 +150,7 @@ def _read_top(
         if top.line_count > SAMPLE_ROWS or (live and found and found[1].has_data):
             break
     if top is None or found is None:
-        raise TableError("it is empty." if not top or top.data.isspace() else "it has no table.")
+        raise EmptyFile() if not top or top.data.isspace() else TableError("it has no table.")
     return top, *found
 
 

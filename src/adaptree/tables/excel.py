@@ -1,10 +1,12 @@
 """Excel workbooks. A sheet is read whole, which its limit of a million rows makes bearable."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import fastexcel
 import polars as pl
 
+from adaptree.option_names import option
 from adaptree.tables.base import (
     BATCH_CELLS,
     Batch,
@@ -28,10 +30,10 @@ class ExcelReader(Reader):
     usual_decimal = None
     fraction_read = 0.0
 
-    def __init__(self, data: bytes, options: ReadOptions, notify: Notify) -> None:
+    def __init__(self, data: Path | bytes, options: ReadOptions, notify: Notify) -> None:
         self._notify = notify
         try:
-            book = fastexcel.read_excel(data)
+            book = fastexcel.read_excel(data.read_bytes() if isinstance(data, Path) else data)
             sheet = _choose_sheet(book, options.sheet)
             text = _load(book, sheet, "string")
             numbers = _numeric_cells(book, sheet)
@@ -55,7 +57,8 @@ class ExcelReader(Reader):
         self._layout = find_layout(rows, options.header)
         self.names = self._layout.names
         self.has_header = self._layout.header_line is not None
-        others = f" of {len(book.sheet_names)} (see --sheet)" if len(book.sheet_names) > 1 else ""
+        count = len(book.sheet_names)
+        others = f" of {count} (see {option('sheet')})" if count > 1 else ""
         self.description = f"sheet {quoted(sheet)}{others}, {self._layout.describe(self.row_word)}"
 
         data_rows = filled & (lines >= self._layout.first_data_line)

@@ -2,8 +2,8 @@
 
 import re
 from itertools import chain, islice
-from pathlib import Path
 
+from adaptree.option_names import option
 from adaptree.tables.arff import ArffReader
 from adaptree.tables.base import Notify, Reader, ReadOptions, TableError
 from adaptree.tables.delimited import DelimitedReader
@@ -18,16 +18,15 @@ JSON_ARRAY = re.compile(rb"\s*\[\s*[{\[]")
 MAX_COMMENT_BLOCKS = 8  # Bounds what is held back while looking for the first content.
 
 
-def open_reader(path: str, source: Source, options: ReadOptions, notify: Notify) -> Reader:
+def open_reader(source: Source, options: ReadOptions, notify: Notify) -> Reader:
     if source.head.startswith(b"PAR1") and b"\x15" in source.head[4:8]:
         _refuse(options, "Parquet", "sheet", "delimiter", "encoding", "header", "skip_lines")
-        on_disk = source.rereadable and not source.compressed
-        return ParquetReader(Path(path).absolute() if on_disk else source.read_all())
+        return ParquetReader(source.whole)
     if source.head.startswith(WORKBOOK_MAGIC):
         from adaptree.tables.excel import ExcelReader  # Its library is slow to load.
 
         _refuse(options, "a workbook", "delimiter", "encoding")
-        return ExcelReader(source.read_all(), options, notify)
+        return ExcelReader(source.whole, options, notify)
     if JSON_ARRAY.match(source.head):
         raise TableError(
             "it is one JSON array. Write one object a line instead, as `jq -c '.[]'` does."
@@ -54,5 +53,5 @@ def open_reader(path: str, source: Source, options: ReadOptions, notify: Notify)
 def _refuse(options: ReadOptions, form: str, *unusable: str) -> None:
     for name in unusable:
         if (value := getattr(options, name)) != getattr(ReadOptions(), name):
-            option = "no-header" if value is False else name.replace("_", "-")
-            raise TableError(f"it is {form}, to which --{option} does not apply.")
+            given = option(name, False if value is False else None)
+            raise TableError(f"it is {form}, to which {given} does not apply.")

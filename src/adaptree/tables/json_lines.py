@@ -10,6 +10,7 @@ import polars as pl
 from adaptree.tables.base import (
     BATCH_CELLS,
     Batch,
+    EmptyFile,
     Needs,
     Reader,
     TableError,
@@ -32,7 +33,7 @@ class JsonLinesReader(Reader):
         batches = self._read(blocks)
         first = next(filter(None, batches), None)  # Its keys are the names known at the start.
         if first is None:
-            raise TableError("it is empty.")
+            raise EmptyFile
         self._batches = chain(iter([first]), batches)
 
     def batches(self, needs: Needs) -> Iterator[Batch]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from adaptree.option_names import option
 from adaptree.tables.base import Notify, check_width
 from adaptree.tables.cells import column_names, is_value, is_word
 
@@ -65,7 +66,7 @@ def find_layout(rows: Sequence[Row], header: bool | None) -> Layout:
         header_line=None if position is None else rows[position].line,
         first_data_line=data[0].line if data else rows[-1].line + 1,
         has_data=bool(data),
-        skipped=[(row.line, "text above the table (see --header)") for row in titles]
+        skipped=[(row.line, f"text above the table (see {option('header')})") for row in titles]
         + [(row.line, "units below the header") for row in units],
     )
 

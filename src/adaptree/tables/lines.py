@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptree.option_names import option
 from adaptree.tables.base import MAX_LINE_BYTES, Notify, ReadOptions, TableError
 from adaptree.tables.source import Source
 
@@ -66,7 +67,8 @@ def read_lines(source: Source, options: ReadOptions, notify: Notify) -> Iterator
             if not data.isascii() and not _is_utf8(data):
                 data = data.decode(errors="surrogateescape").translate(ESCAPED_TO_WINDOWS).encode()
                 if not warned:
-                    notify("Text that is not UTF-8 is read as Windows-1252 (see --encoding).")
+                    hint = option("encoding")
+                    notify(f"Text that is not UTF-8 is read as Windows-1252 (see {hint}).")
                     warned = True
             block = Block(data, line, count_byte(data, "\n"))
             line += block.line_count
@@ -76,7 +78,9 @@ def read_lines(source: Source, options: ReadOptions, notify: Notify) -> Iterator
         limit = f"{MAX_LINE_BYTES >> 20} MiB"
         raise TableError(f"line {line} is longer than {limit}, which is the limit.") from None
     except UnicodeError:
-        raise TableError(f"line {line} is not {encoding} text. Check --encoding.") from None
+        raise TableError(
+            f"line {line} is not {encoding} text. Check {option('encoding')}."
+        ) from None
 
 
 class _LongLine(Exception):
@@ -115,7 +119,9 @@ def _transcoded(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
     try:
         "".encode(encoding)  # Unlike a look-up, this refuses codecs that are not for text.
     except LookupError:
-        raise TableError(f"--encoding {encoding} is not known. Try utf-8 or cp1252.") from None
+        raise TableError(
+            f"{option('encoding', encoding)} is not known. Try utf-8 or cp1252."
+        ) from None
     decoder = codecs.getincrementaldecoder(encoding)()
     for piece in pieces:
         state = decoder.getstate()

@@ -33,9 +33,10 @@ class ParquetReader(Reader):
         check_width(len(schema))
         self.names = column_names(schema.names())
         self._scan = scan.rename(dict(zip(schema, self.names, strict=True)))
+        self.types = dict(zip(self.names, schema.dtypes(), strict=True))
         self.declared = {
             name: Kind.CATEGORY
-            for name, dtype in zip(self.names, schema.dtypes(), strict=True)
+            for name, dtype in self.types.items()
             if dtype in (pl.Categorical, pl.Enum)
         }
 

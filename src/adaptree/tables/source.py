@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import functools
 import lzma
 import os
 import queue
@@ -9,10 +10,13 @@ import stat
 import sys
 import threading
 import time
+import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any, BinaryIO
+from pathlib import Path
+from typing import IO, Any
 
 from adaptree.tables.base import TableError
 
@@ -31,31 +35,51 @@ DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
 }
 
 
-class Source:
-    """An open file, named pipe, or standard input (`-`)."""
+@dataclass(frozen=True)
+class Location:
+    """A file, a named pipe, standard input (`-`), or a member of the zip archive at `path`."""
 
-    def __init__(self, path: str) -> None:
-        self._is_stdin = path == "-"
-        self._file = _standard_input() if self._is_stdin else _open(path)
-        self._size = _size(self._file)
+    path: str
+    member: tuple[zipfile.ZipFile, zipfile.ZipInfo] | None = None
+    partition: Mapping[str, str | None] = field(default_factory=dict)  # From folders like `a=1`.
+
+    @property
+    def label(self) -> str:
+        name = "standard input" if self.path == "-" else self.path
+        return f"{name}/{self.member[1].filename}" if self.member else name
+
+
+class Source:
+    """An open location."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._is_stdin = location.path == "-" and not location.member
+        self._file = _standard_input() if self._is_stdin else _open(location)
+        self._size = location.member[1].file_size if location.member else _size(self._file)
         self._bytes_read = 0
         self.live = self._size is None
         self.rereadable = not (self.live or self._is_stdin)
-        self.head, self.blocks = _peek(
-            self._counted(self._arrivals() if self.live else self._reads())
-        )
         self.compressed = False
-        for magic, decompressor in DECOMPRESSORS.items():
-            if self.head.startswith(magic):
+        try:
+            pieces = self._arrivals() if self.live else self._reads()
+            self.head, self.blocks = _peek(self._counted(pieces))
+            if decompressor := DECOMPRESSORS.get(self.head[:2]) or DECOMPRESSORS.get(self.head[:4]):
                 self.compressed = True
                 self.head, self.blocks = _peek(_decompressed(self.blocks, decompressor))
-                break
+        except BaseException:
+            self.close()
+            raise
 
     @property
     def fraction_read(self) -> float | None:
         return self._bytes_read / self._size if self._size else None
 
-    def read_all(self) -> bytes:
+    @functools.cached_property
+    def whole(self) -> Path | bytes:
+        """For formats that are not read from front to back: the file on disk, or else its bytes."""
+        if self.rereadable and not (self.compressed or self.location.member):
+            return Path(self.location.path).absolute()
         return b"".join(self.blocks)
 
     def close(self) -> None:
@@ -69,6 +93,8 @@ class Source:
                 yield block
         except OSError as error:
             raise TableError(f"reading failed: {error.strerror or error}.") from error
+        except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError) as error:
+            raise TableError(f"the archive is damaged ({error}).") from error
 
     def _reads(self) -> Iterator[bytes]:
         return iter(lambda: self._file.read(BLOCK_BYTES), b"")
@@ -105,25 +131,28 @@ class Source:
             pieces.put(error)
 
 
-def _standard_input() -> BinaryIO:
+def _standard_input() -> IO[bytes]:
     if sys.stdin is None:
         raise TableError("it is closed.")
     # Unbuffered, so that a read returns what has arrived and holds no lock when Python exits.
     return getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
 
 
-def _open(path: str) -> BinaryIO:
+def _open(location: Location) -> IO[bytes]:
     try:
-        return open(path, "rb", buffering=0)
+        if location.member:
+            archive, member = location.member
+            return archive.open(member.filename)
+        return open(location.path, "rb", buffering=0)
+    except (zipfile.BadZipFile, RuntimeError) as error:  # Such as a password, or a rare method.
+        raise TableError(f"it cannot be unpacked ({error}).") from None
     except FileNotFoundError:
         raise TableError("there is no such file.") from None
-    except IsADirectoryError:
-        raise TableError("it is a folder, not a file.") from None
     except OSError as error:
         raise TableError(f"it cannot be opened: {error.strerror}.") from None
 
 
-def _size(file: BinaryIO) -> int | None:
+def _size(file: IO[bytes]) -> int | None:
     """The length of a regular file; None for a pipe or a terminal."""
     try:
         status = os.fstat(file.fileno())

@@ -1,24 +1,31 @@
 """An open table: find its columns by name, and read them as typed batches."""
 
-import contextlib
 import difflib
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Self
 
 import polars as pl
 
+from adaptree.option_names import option
 from adaptree.tables import numbers
-from adaptree.tables.base import Batch, Kind, Need, Notify, ReadOptions, TableError, quoted
-from adaptree.tables.cells import tidy
-from adaptree.tables.columns import BadCell, Column, Context
-from adaptree.tables.formats import open_reader
-from adaptree.tables.source import Source
+from adaptree.tables.base import (
+    NAMES_LISTED,
+    Batch,
+    Kind,
+    Need,
+    Notify,
+    ReadOptions,
+    TableError,
+    listed,
+    quoted,
+)
+from adaptree.tables.cells import folded
+from adaptree.tables.columns import BadCell, Column, Context, as_text
+from adaptree.tables.files import Files
+from adaptree.tables.source import Location
 
-MAX_BATCH_ROWS = 1 << 15
-NAMES_LISTED = 12
 DECIMAL_SAMPLE_CELLS = 5000
 TOTALS = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
@@ -28,81 +35,88 @@ def _say_nothing(note: str) -> None:
 
 
 class Table:
-    """A file of any supported format, or standard input (`-`), to be read once.
+    """One path or a list of them, to be read once, in order, with columns matched by name.
 
-    `notify` is told how each column is read, and of every line that is not read as data.
+    A path is a file of any supported format, a folder, a zip archive, a file in one
+    (`data.zip/a.csv`), or `-` for standard input. `notify` is told how each column is read, and of
+    every line and file that is not read as data.
     """
 
     def __init__(
-        self, path: str, options: ReadOptions | None = None, notify: Notify = _say_nothing
+        self,
+        paths: str | Sequence[str],
+        options: ReadOptions | None = None,
+        notify: Notify = _say_nothing,
     ) -> None:
-        self.label = "standard input" if path == "-" else path
+        paths = [paths] if isinstance(paths, str) else paths
         self.columns: dict[str, Column] = {}
-        self._path, self._options, self._notify = path, options or ReadOptions(), notify
+        self._options, self._notify = options or ReadOptions(), notify
         self._decimal: str | None = None
-        with self._labelling_errors():
-            self._source = Source(path)
-            try:
-                self._reader = open_reader(path, self._source, self._options, notify)
-            except BaseException:
-                self._source.close()
-                raise
+        self._files = Files(paths, self._options, notify)
+        self.label = Location(paths[0]).label
+        if len(paths) > 1:
+            self.label += f" (with {len(paths) - 1:,} more)"
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._source.close()
+        self._files.close()
 
     @property
     def names(self) -> list[str]:
-        """The columns seen so far. Only JSON Lines can bring more."""
-        return self._reader.names
+        """The columns of all the files. If `may_grow`, only those that were seen so far."""
+        return self._files.names
 
     @property
     def may_grow(self) -> bool:
-        return self._reader.grows
+        return self._files.grows
 
     @property
     def fraction_read(self) -> float | None:
-        own = self._reader.fraction_read
-        return self._source.fraction_read if own is None else own
+        return self._files.fraction_read
 
     def place(self, line: int) -> str:
-        return f"{self.label}: {self._reader.row_word} {line}"
+        """The file and its own line, for a number of `Batch.lines`, which count on across files."""
+        return self._files.place(line)
+
+    def kept_schema(self, keep: Sequence[str]) -> dict[str, pl.DataType]:
+        """The types of `Batch.kept`: text, unless the files agree on another type."""
+        return {name: self._files.types.get(name, pl.String()) for name in keep}
 
     def describe_names(self) -> str:
-        return f"Its columns are {_listed(self.names)}."
+        return f"Its columns are {listed(self.names)}."
 
     def match(self, name: str) -> str | None:
         """The column with this name, in any letter case."""
         if name in self.names:
             return name
-        matches = [known for known in self.names if _folded(known) == _folded(name)]
+        matches = [known for known in self.names if folded(known) == folded(name)]
         return matches[0] if len(matches) == 1 else None
 
-    def find(self, name: str, option: str) -> str:
+    def find(self, name: str, asked_by: str) -> str:
         """The column that a user means by a name, or by a position counted from 1."""
         if found := self.match(name):
             return found
         if name.isdecimal() and 1 <= int(name) <= len(self.names):
             return self.names[int(name) - 1]
-        by_folded = {_folded(known): known for known in self.names}
-        nearest = [by_folded[near] for near in difflib.get_close_matches(_folded(name), by_folded)]
+        by_folded = {folded(known): known for known in self.names}
+        nearest = [by_folded[near] for near in difflib.get_close_matches(folded(name), by_folded)]
         nearest += [
-            known for known in self.names if len(name) > 2 and _folded(name) in _folded(known)
+            known for known in self.names if len(name) > 2 and folded(name) in folded(known)
         ]
         if self.may_grow:
-            to_come = self._source.live and not nearest
-            if to_come or any(name in batch.frame.columns for batch in self._reread(name)):
+            to_come = self._files.live and not nearest
+            if to_come or next(self._files.reread(name), None) is not None:
                 return name
         if nearest:
             advice = f"Did you mean {' or '.join(map(quoted, list(dict.fromkeys(nearest))[:3]))}?"
         else:
             advice = self.describe_names()
-        if not self._reader.has_header:
-            advice += " No header was found: give a position, or --header if line 1 is one."
-        raise TableError(f"{option}: {self.label} has no column {quoted(name)}. {advice}")
+        if not self._files.has_header:
+            advice += " No header was found: give a position, "
+            advice += f"or {option('header')} if line 1 is one."
+        raise TableError(f"{asked_by}: {self.label} has no column {quoted(name)}. {advice}")
 
     def read(
         self,
@@ -112,46 +126,65 @@ class Table:
         kinds: Mapping[str, Kind] | None = None,
         date_orders: Mapping[str, str] | None = None,
         decimals: Mapping[str, str] | None = None,
+        keep: Sequence[str] = (),
     ) -> Iterator[Batch]:
         """Yield the rows. At a bad one, yield all that precede it and raise `TableError`.
 
-        A column is in the frames from the batch of its first value on. Only the columns asked for
-        can cause errors. `kinds` overrides detection; `date_orders` and `decimals` only settle
-        doubts.
+        A column is in the frames from the batch of its first value on, except in files that lack
+        it. Only the columns asked for can cause errors. `kinds` overrides detection; `date_orders`
+        and `decimals` only settle doubts.
+
+        Each batch's `kept` has the columns in `keep` (names as `find` gives them), whether or not
+        they are also parsed, with the types of `kept_schema`. The cells are as the file has them,
+        but for quotes and surrounding blanks. One that is empty or absent is null.
         """
-        reader = self._reader
-        kinds, date_orders = {**reader.declared, **(kinds or {})}, date_orders or {}
-        decimals = decimals if decimals and reader.spells_numbers else {}
-        context = Context(
-            self._options,
-            lambda: self._decimal,
-            self._whole_column,
-            reader.usual_decimal,
-            reader.points_may_group,
+        files, kept_schema = self._files, self.kept_schema(keep)
+        kinds, orders, marks = (
+            {**files.declared, **(kinds or {})},
+            date_orders or {},
+            decimals or {},
         )
 
         def column(name: str) -> Column | None:
             if name not in self.columns and name not in ignore and (only is None or name in only):
-                earlier = date_orders.get(name), decimals.get(name)
-                self.columns[name] = Column(name, context, kinds.get(name), *earlier)
+                earlier = orders.get(name), marks.get(name)
+                self.columns[name] = Column(name, self._context(), kinds.get(name), *earlier)
             return self.columns.get(name)
 
         def needs(name: str) -> Need:
+            if name in kept_schema:
+                return Need.CELLS
             return used.need if (used := column(name)) else Need.NOTHING
 
-        self._notify(f"Reading {self.label}: {self._reader.description}.")
         described: dict[str, str] = {}
-        with self._labelling_errors():
-            for cells in self._without_totals(_bounded(self._reader.batches(needs))):
+        for _ in files:
+            self._decimal = None
+            for known in self.columns.values():
+                known.start_file(self._context())
+            for number, cells in enumerate(self._without_totals(files.cells(needs))):
                 used = list(filter(None, map(column, cells.frame.columns)))
-                if not described:
+                if number == 0:
                     self._decimal = _shown_decimal(cells.frame, used)
                 batch, failure = self._convert(cells, used)
                 if batch:
-                    self._describe_news(described, batch.lines[0])
-                    yield batch
+                    self._describe_news(described, batch.lines[0], is_late=number > 0)
+                    yield Batch(batch.frame, batch.lines, _kept(cells[: len(batch)], kept_schema))
                 if failure:
                     raise failure
+
+    def _context(self) -> Context:
+        reader = self._files.current.reader
+        return Context(
+            self._options,
+            lambda: self._decimal,
+            lambda name: map(as_text, self._files.reread(name)),
+            reader.usual_decimal,
+            reader.points_may_group,
+            reader.spells_numbers,
+        )
+
+    def _line(self, line: int) -> str:
+        return f"{self._files.current.reader.row_word} {self._files.own_line(line)}"
 
     def _convert(self, cells: Batch, columns: list[Column]) -> tuple[Batch, TableError | None]:
         """The rows above the first bad cell, and the error for that cell."""
@@ -162,22 +195,22 @@ class Table:
                     values[column.name] = column.convert(cells.frame[column.name])
                     break
                 except BadCell as bad:
-                    where = f"{self._reader.row_word} {cells.lines[bad.position]}"
+                    where = self.place(cells.lines[bad.position])
                     failure = TableError(f"{where}, column {quoted(column.name)}: {bad}")
                     cells = cells[: bad.position]
         filled = {name: part[: len(cells)] for name, part in values.items() if part is not None}
         frame = pl.DataFrame(filled) if filled else pl.DataFrame(height=len(cells))
         return Batch(frame, cells.lines), failure
 
-    def _describe_news(self, described: dict[str, str], line: int) -> None:
+    def _describe_news(self, described: dict[str, str], line: int, is_late: bool) -> None:
         news = defaultdict(list)
-        since = f" (found after {self._reader.row_word} {line - 1})" if described else ""
+        since = f" (found after {self._line(line - 1)})" if is_late else ""
         for name, column in self.columns.items():
             if described.get(name) != (description := column.describe()):
                 described[name] = description
                 news[description].append(name)
         for description, names in news.items():
-            self._notify(f"  {description}{since}: {_listed(names, limit=10 * NAMES_LISTED)}")
+            self._notify(f"  {description}{since}: {listed(names, limit=10 * NAMES_LISTED)}")
 
     def _without_totals(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         """Hold back a last row that is labelled as totals, and drop it if no other row follows."""
@@ -185,40 +218,27 @@ class Table:
         for batch in batches:
             if held:
                 yield held
-            held = batch[-1:] if not self._source.live and _ends_in_totals(batch) else None
+            held = (
+                batch[-1:]
+                if not self._files.current.source.live and _ends_in_totals(batch)
+                else None
+            )
             if batch := batch[:-1] if held else batch:
                 yield batch
         if held:
-            self._notify(
-                f"Skipped {self._reader.row_word} {held.lines[0]}: totals below the table."
-            )
-
-    def _whole_column(self, name: str) -> Iterator[pl.Series]:
-        for batch in self._reread(name):
-            if name in batch.frame.columns:
-                yield batch.frame[name].alias("").cast(pl.String)
-
-    def _reread(self, name: str) -> Iterator[Batch]:
-        """The cells from the top again, as far as they can be read."""
-        if self._source.rereadable:
-            with contextlib.suppress(TableError), Table(self._path, self._options) as again:
-                yield from again._reader.batches(
-                    lambda other: Need.CELLS if other == name else Need.NOTHING
-                )
-
-    @contextlib.contextmanager
-    def _labelling_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except TableError as error:
-            raise TableError(f"{self.label}: {error}") from error
+            self._notify(f"Skipped {self._line(held.lines[0])}: totals below the table.")
 
 
-def _bounded(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """No empty batch, and no long one: a block of a narrow file holds very many rows."""
-    for batch in batches:
-        for start in range(0, len(batch), MAX_BATCH_ROWS):
-            yield batch[start : start + MAX_BATCH_ROWS]
+def _kept(cells: Batch, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
+    columns = {}
+    for name, dtype in schema.items():
+        if name not in cells.frame.columns:
+            columns[name] = pl.Series(dtype=dtype).clear(len(cells))
+        elif dtype == pl.String:
+            columns[name] = as_text(cells.frame[name].alias("")).str.strip_chars().replace("", None)
+        else:
+            columns[name] = cells.frame[name]
+    return pl.DataFrame(columns)
 
 
 def _shown_decimal(frame: pl.DataFrame, columns: list[Column]) -> str | None:
@@ -235,12 +255,3 @@ def _ends_in_totals(batch: Batch) -> bool:
         if cells.dtype == pl.String and cells[-1]:
             return bool(TOTALS.fullmatch(cells[-1].strip())) and (cells == cells[-1]).sum() == 1
     return False
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", tidy(name)).casefold()
-
-
-def _listed(names: list[str], limit: int = NAMES_LISTED) -> str:
-    shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:limit])
-    return f"{shown} and {len(names) - limit:,} more" if len(names) > limit else shown

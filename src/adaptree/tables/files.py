@@ -1,0 +1,229 @@
+"""One file or several, as one run of cells whose columns are matched by name."""
+
+import bisect
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from adaptree.tables.base import (
+    Batch,
+    EmptyFile,
+    Kind,
+    Need,
+    Needs,
+    Notify,
+    ReadOptions,
+    TableError,
+    check_width,
+    labelling_errors,
+    listed,
+)
+from adaptree.tables.cells import folded
+from adaptree.tables.formats import open_reader
+from adaptree.tables.paths import open_sources
+from adaptree.tables.source import Location, Source
+
+MAX_BATCH_ROWS = 1 << 15
+
+
+class File:
+    """An open file. What it has to say waits until it is read, so a look at it is silent."""
+
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        self.source, self.label = source, source.location.label
+        self.table_names: dict[str, str] = {}  # The table's name for each of its columns.
+        self._notes: list[str] = []
+        self._notify: Notify = self._notes.append
+        try:
+            with labelling_errors(self.label):
+                self.reader = open_reader(source, options, lambda note: self._notify(note))
+        except BaseException:
+            source.close()
+            raise
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.reader.names, *self.source.location.partition]))
+
+    def speak(self, notify: Notify) -> None:
+        self._notify = notify
+        for note in [f"Reading {self.label}: {self.reader.description}.", *self._notes]:
+            notify(note)
+
+    def batches(self, needs: Needs) -> Iterator[Batch]:
+        """No empty batch, and no long one: a block of a narrow file holds very many rows."""
+        partition = self.source.location.partition
+        with labelling_errors(self.label):
+            for batch in self.reader.batches(needs):
+                for start in range(0, len(batch), MAX_BATCH_ROWS):
+                    part = batch[start : start + MAX_BATCH_ROWS]
+                    constants = [
+                        pl.repeat(text, len(part), dtype=pl.String, eager=True).alias(name)
+                        for name, text in partition.items()
+                        if name not in part.frame.columns
+                    ]
+                    yield (
+                        Batch(pl.DataFrame([*part.frame, *constants]), part.lines)
+                        if constants
+                        else part
+                    )
+
+
+class Files:
+    """All files are looked at first, so that one that does not fit is refused before any row."""
+
+    def __init__(self, paths: Sequence[str], options: ReadOptions, notify: Notify) -> None:
+        self._options, self._notify = options, notify
+        self._names: dict[str, None] = {}
+        self._folded_names: dict[str, str] = {}
+        self.declared: dict[str, Kind] = {}
+        self.types: dict[str, pl.DataType] = {}  # Text, where files or cells differ in type.
+        self.grows = self.live = False
+        self._files: list[File | Location] = []  # Only the first one and pipes stay open.
+        self._position = self._last_line = 0
+        self._starts: list[tuple[int, str]] = []  # The lines before each file, and words for it.
+        try:
+            self._survey(paths)
+        except BaseException:
+            self.close()
+            raise
+        assert isinstance(self._files[0], File)
+        self.current = self._files[0]
+        self.has_header = self.current.reader.has_header
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._names)
+
+    @property
+    def fraction_read(self) -> float | None:
+        own = self.current.reader.fraction_read
+        own = self.current.source.fraction_read if own is None else own
+        return None if own is None else (self._position + own) / len(self._files)
+
+    def place(self, line: int) -> str:
+        before, words = self._starts[max(bisect.bisect_left(self._starts, (line, "")) - 1, 0)]
+        return f"{words} {line - before}"
+
+    def own_line(self, line: int) -> int:
+        """The number that a line of the current file has within that file."""
+        return line - self._starts[-1][0]
+
+    def close(self) -> None:
+        for file in self._files:
+            if isinstance(file, File):
+                file.source.close()
+
+    def __iter__(self) -> Iterator[File]:
+        for position, entry in enumerate(self._files):
+            self._position = position
+            file = entry if isinstance(entry, File) else self._reopen(entry)
+            self.current = self._files[position] = file
+            self._starts.append((self._last_line, f"{file.label}: {file.reader.row_word}"))
+            file.speak(self._notify)
+            present = set(file.table_names.values())
+            lacking = [name for name in self._names if name not in present]
+            if lacking and not file.reader.grows:
+                self._notify(f"  It lacks {listed(lacking)}, so these count as missing.")
+            yield file
+            file.source.close()
+            if file.source.rereadable:
+                self._files[position] = file.source.location
+
+    def cells(self, needs: Needs) -> Iterator[Batch]:
+        """The current file's rows. Its lines are numbered on from those of the files before it."""
+        before = self._last_line
+        for batch in self._renamed(self.current, needs):
+            self._last_line = before + batch.lines[-1]
+            yield Batch(batch.frame, batch.lines + before)
+
+    def reread(self, name: str) -> Iterator[pl.Series]:
+        """A column's cells from the top of the current file on, as far as they can be read."""
+        for entry in self._files[self._position :]:
+            if isinstance(entry, File) and not entry.source.rereadable:
+                continue
+            with contextlib.suppress(TableError):
+                file = self._reopen(entry.source.location if isinstance(entry, File) else entry)
+                with contextlib.closing(file.source):
+                    for batch in self._renamed(
+                        file, lambda other: Need.CELLS if other == name else Need.NOTHING
+                    ):
+                        if name in batch.frame.columns:
+                            yield batch.frame[name].alias("")
+
+    def _survey(self, paths: Sequence[str]) -> None:
+        if list(paths).count("-") > 1:
+            raise TableError("standard input can be read only once.")
+        empty: list[EmptyFile] = []
+        for source in (source for path in paths for source in open_sources(path, self._notify)):
+            try:
+                file = File(source, self._options)
+            except EmptyFile as error:
+                empty.append(error)
+                continue
+            self._files.append(file)
+            self._admit(file)
+            if len(self._files) > 1 and source.rereadable:
+                source.close()
+                self._files[-1] = source.location
+        if not self._files:
+            raise empty[0] if empty else TableError("no file was named.")
+        for problem in empty:
+            self._notify(f"Skipped {problem}")
+
+    def _admit(self, file: File) -> None:
+        earlier, reader = set(self._names), file.reader
+        if not earlier:
+            self._first_label, self._first_names = file.label, reader.names
+        self._match_names(file)
+        own = set(file.table_names.values())
+        self.grows |= reader.grows
+        self.live |= file.source.live
+        # An archive often holds several tables. Other files may each have a few columns more.
+        needed = (
+            len(own | earlier) if file.source.location.member else max(len(own), len(earlier)) / 2
+        )
+        if earlier and len(own & earlier) < (1 if self.grows else needed):
+            differing = [name for name in self._names if name in own ^ earlier]
+            raise TableError(
+                f"{file.label} is not the same table as {self._first_label}: only one of them "
+                f"has {listed(differing)}. Name the files that belong together."
+            )
+        for name, common in file.table_names.items():
+            dtype = reader.types.get(name, pl.String())
+            if self.types.setdefault(common, dtype) != dtype:
+                self.types[common] = pl.String()
+            if name in reader.declared:
+                self.declared.setdefault(common, reader.declared[name])
+
+    def _match_names(self, file: File) -> None:
+        known, reader = file.table_names, file.reader
+        if not (known or reader.has_header) and len(reader.names) == len(self._first_names):
+            known.update(zip(reader.names, self._first_names, strict=True))  # As `split` leaves it.
+        taken = {*file.names, *known.values()}
+        for name in file.names:
+            if name not in known:
+                alike = self._folded_names.setdefault(folded(name), name)
+                known[name] = name if name in self._names or alike in taken else alike
+                taken.add(known[name])
+        self._names |= dict.fromkeys(known.values())
+        with labelling_errors(file.label):
+            check_width(len(self._names))
+
+    def _reopen(self, location: Location) -> File:
+        with labelling_errors(location.label):
+            source = Source(location)
+        file = File(source, self._options)
+        self._match_names(file)
+        return file
+
+    def _renamed(self, file: File, needs: Needs) -> Iterator[Batch]:
+        known = file.table_names
+        for batch in file.batches(lambda name: needs(known.get(name, name))):
+            if not known.keys() >= set(batch.frame.columns):
+                self._match_names(file)
+            if any(known[name] != name for name in batch.frame.columns):
+                columns = {known[cells.name]: cells for cells in batch.frame}
+                batch = Batch(pl.DataFrame(columns), batch.lines)
+            yield batch
