@@ -3,7 +3,7 @@
 import numpy as np
 
 import adaptree
-from adaptree.core.saving import to_bytes
+from adaptree.storage.files import to_bytes
 
 MODELS = {
     "forest": lambda: adaptree.Forest(),
@@ -22,6 +22,10 @@ MODELS = {
     "b-spline": lambda: adaptree.SplineFilter(),
     "catmull-rom": lambda: adaptree.SplineFilter(basis="catmull-rom"),
     "gaussian-kernel": lambda: adaptree.GaussianKernelRegressor(),
+}
+WRAPPERS = {
+    "lagged": lambda: adaptree.Lagged(adaptree.DAT(), target_lags=2, input_lags=1),
+    "per-key": lambda: adaptree.PerKey(adaptree.Lagged(adaptree.DFT())),
 }
 
 

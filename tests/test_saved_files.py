@@ -1,59 +1,87 @@
-"""Files saved by every release open, and go on as they did. Run this module to add a version's."""
+"""What each release stored opens, answers as it did, and goes on learning. See saved/record.py."""
 
-import datetime as dt
 import gzip
+import importlib
 import json
-import math
-from pathlib import Path
+import pickle
+import pickletools
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import adaptree
 from adaptree import catalogue
-from adaptree.core.saving import FORMAT_VERSION, to_bytes
-from tests.models import MODELS
+from adaptree.storage.files import from_bytes
+from adaptree.storage.migrations import FORMAT_VERSION
+from tests.models import MODELS, WRAPPERS, fingerprint
+from tests.saved.record import AFTER, BEFORE, FOLDER, answers, examples, to_pickle
 
-FOLDER = Path(__file__).parent / "saved"
-BEFORE, AFTER = range(100), range(100, 130)
-
-
-def go_through(model, steps):
-    """Rows from a formula, which no library's random numbers can change."""
-    rows, y = [], []
-    for t in steps:
-        a, kind = math.sin(1.7 * t), "xyz"[t % 3]
-        rows.append({"a": a if t % 9 else None, "kind": kind, "time": dt.time(5 * t % 24)})
-        y.append(abs(a) + (kind == "y") + 0.1 * math.cos(t * t))
-    keys = [[["one", 2][t % 2] for t in steps]] if isinstance(model, adaptree.PerKey) else []
-    return [part.tolist() for part in model.run_interval(*keys, rows, y)]
+ANSWERS = {
+    name: found
+    for path in sorted(FOLDER.glob("answers-*.json"))
+    for name, found in json.loads(path.read_text()).items()
+}
+TOLERANCE = 1e-4  # For other processors' rounding.
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*/*.gz")), ids=lambda path: f"{path.parent.name}/{path.stem}"
-)
-def test_a_saved_file_goes_on_as_it_did(path, tmp_path):
-    (tmp_path / "model").write_bytes(gzip.decompress(path.read_bytes()))
-    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
-    # The tolerance is for other processors' rounding.
-    assert_allclose(go_through(adaptree.load(tmp_path / "model"), AFTER), expected, atol=1e-3)
+def opened(name):
+    data = gzip.decompress((FOLDER / f"{name}.gz").read_bytes())
+    return pickle.loads(data) if name.startswith("pickles") else from_bytes(data)[0]
+
+
+def inner(model):
+    return getattr(model, "model_", model)
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_it_answers_as_it_did(name):
+    model = opened(name)
+    assert_allclose(answers(model), ANSWERS[name], atol=TOLERANCE)
+    assert answers(from_bytes(fingerprint(inner(model)))[0]) == answers(model)
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_it_goes_on_learning_as_well_as_one_that_was_never_stored(name):
+    model = inner(opened(name))
+    fresh = model.clone()
+    fresh.learn(*examples(fresh, BEFORE))
+    *inputs, y = examples(model, range(BEFORE.stop, 1100))
+    found, lower, upper = model.run_interval(*inputs, y)
+    errors = np.square([found - y, fresh.run(*inputs, y) - y])[:, 100:].mean(axis=1)
+    assert errors[0] < 1.2 * errors[1]
+    assert 0.85 < np.mean((lower <= y) & (y <= upper)) < 0.95
+
+
+def test_the_papers_algorithm_goes_on_exactly_as_it_did():
+    model = opened("version-1/dat-paper")
+    expected = json.loads((FOLDER / "version-1/expected.json").read_text())["dat-paper"][0]
+    assert_allclose(model.run(*examples(model, AFTER)), expected, atol=TOLERANCE)
 
 
 def test_every_class_has_a_file_of_this_version():
-    files = FOLDER.glob(f"version-{FORMAT_VERSION}/*.gz")
-    models = [catalogue.load_bytes(gzip.decompress(file.read_bytes()))[0] for file in files]
-    assert {type(model).__name__ for model in models} == set(catalogue.CLASSES)
+    names = [name for name in ANSWERS if name.startswith(f"version-{FORMAT_VERSION}/")]
+    assert {type(opened(name)).__name__ for name in names} == set(catalogue.CLASSES)
+    assert {name.partition("/")[2] for name in names} == {*MODELS, *WRAPPERS}
 
 
-if __name__ == "__main__":
-    wrappers = {
-        "lagged": lambda: adaptree.Lagged(adaptree.DAT(), target_lags=2, input_lags=1),
-        "per-key": lambda: adaptree.PerKey(adaptree.Lagged(adaptree.DFT())),
-    }
-    folder, expected = FOLDER / f"version-{FORMAT_VERSION}", {}
-    folder.mkdir(parents=True)  # Fails if it exists: a released version's files never change.
-    for name, make in (MODELS | wrappers).items():
-        go_through(model := make(), BEFORE)
-        (folder / f"{name}.gz").write_bytes(gzip.compress(to_bytes(model), mtime=0))
-        expected[name] = [[round(value, 6) for value in part] for part in go_through(model, AFTER)]
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+def test_a_pickle_names_one_entry_point():
+    for model in map(inner, to_pickle().values()):
+        texts = {str(text) for _, text, _ in pickletools.genops(pickle.dumps(model))}
+        assert {text for text in texts if "adaptree" in text} == {"adaptree.storage.pickles"}
+
+
+class Subclass(adaptree.DAT):
+    pass
+
+
+def test_a_users_subclass_survives_pickling():
+    assert type(pickle.loads(pickle.dumps(adaptree.Lagged(Subclass()))).model) is Subclass
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("lagged", "Lagged"), ("per_key", "PerKey"), ("core.errors", "DivergenceError")],
+)
+def test_imports_from_moved_modules_work(module, name):
+    assert getattr(importlib.import_module(f"adaptree.{module}"), name) is getattr(adaptree, name)

@@ -11,9 +11,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from adaptree import catalogue
+from adaptree import catalogue, first_release
 from adaptree.catalogue import load
-from adaptree.core.errors import DivergenceError
+from adaptree.errors import DivergenceError
 
 if TYPE_CHECKING:
     from adaptree.filters.expansions import (
@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from adaptree.filters.gaussian import GaussianKernelRegressor
     from adaptree.filters.spline import SplineFilter
     from adaptree.forest.model import Forest
-    from adaptree.lagged import Lagged
-    from adaptree.per_key import PerKey
     from adaptree.trees.ctw import CTW
     from adaptree.trees.dat import DAT
     from adaptree.trees.dft import DFT
+    from adaptree.wrappers.lagged import Lagged
+    from adaptree.wrappers.per_key import PerKey
 
 __all__ = [
     "CTW",
@@ -47,6 +47,8 @@ __all__ = [
     "VolterraFilter",
     "load",
 ]
+
+first_release.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -17,8 +17,8 @@ CLASSES = {
     "EvenMirrorFourierFilter": "adaptree.filters.expansions",
     "SplineFilter": "adaptree.filters.spline",
     "GaussianKernelRegressor": "adaptree.filters.gaussian",
-    "Lagged": "adaptree.lagged",
-    "PerKey": "adaptree.per_key",
+    "Lagged": "adaptree.wrappers.lagged.model",
+    "PerKey": "adaptree.wrappers.per_key.fleet",
 }
 """The module of each class that can be saved."""
 
@@ -44,18 +44,11 @@ def find_class(name: str) -> Any:
     return getattr(import_module(CLASSES[name]), name)
 
 
-def load_bytes(
-    data: bytes, source: str = "the model", functions: Iterable[Callable[..., Any]] = ()
-) -> tuple[Any, dict[str, Any]]:
-    """The model in the bytes of a saved file, and the notes that were saved with it."""
-    from adaptree.core.saving import Reviver, from_bytes
-
-    return from_bytes(data, Reviver(find_class, functions), source)
-
-
 def load(path: str | PathLike[str], *, functions: Iterable[Callable[..., Any]] = ()) -> Any:
     """Open a model that `save` wrote. Nothing in the file is run as code.
 
     A function of your own among the model's options was saved by name: pass it in `functions`.
     """
-    return load_bytes(Path(path).read_bytes(), str(path), functions)[0]
+    from adaptree.storage.files import from_bytes
+
+    return from_bytes(Path(path).read_bytes(), str(path), functions)[0]

@@ -3,10 +3,9 @@
 import copy
 from typing import Any
 
-from adaptree.core.errors import needs_extra
-from adaptree.core.model import Model
-from adaptree.lagged import Lagged
-from adaptree.wrapper import check_model
+from adaptree.base.estimator import Estimator
+from adaptree.base.wrapper import check_model
+from adaptree.errors import needs_extra
 
 with needs_extra("river"):
     from river import base
@@ -19,7 +18,7 @@ class Regressor(base.MiniBatchRegressor):
     """A model in River's pipelines and evaluations. It needs no scaler or encoder before it.
 
     Args:
-        model: Any model, or a `Lagged` one; None means `Forest()`. It is left as it is: the
+        model: Any model or wrapper, but `PerKey`; None means `Forest()`. It is left as it is: the
             regressor learns in a copy, which is `model_`.
 
     >>> from river import datasets, evaluate, metrics
@@ -28,9 +27,9 @@ class Regressor(base.MiniBatchRegressor):
     True
     """
 
-    def __init__(self, model: Model | Lagged | None = None) -> None:
+    def __init__(self, model: Estimator | None = None) -> None:
         self.model = model
-        self.model_ = copy.deepcopy(check_model(model, Model, Lagged))
+        self.model_ = copy.deepcopy(check_model(model))
 
     def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0) -> None:
         self.model_.learn_one(x, y, w)

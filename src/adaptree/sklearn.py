@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from adaptree.core.errors import RowError, check_integer, needs_extra
-from adaptree.core.model import Model
-from adaptree.core.rows import Rows, read_rows, read_weights
-from adaptree.wrapper import check_model
+from adaptree.base.estimator import Estimator
+from adaptree.base.wrapper import check_model
+from adaptree.errors import RowError, check_integer, needs_extra
+from adaptree.inputs.rows import Rows, read_rows, read_weights
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -42,13 +42,15 @@ class Regressor(RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, model: Model | None = None, *, passes: int | None = None, random_state: Any = 0
+        self, model: Estimator | None = None, *, passes: int | None = None, random_state: Any = 0
     ) -> None:
         self.model, self.passes, self.random_state = model, passes, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn from scratch, with the rows shuffled anew for each pass."""
-        model, random = check_model(self.model, Model), check_random_state(self.random_state)
+        model, random = check_model(self.model), check_random_state(self.random_state)
+        if model.sequential:
+            raise ValueError("model must be one that can take rows in any order: use partial_fit")
         rows, y, w = self._read_examples(X, y, sample_weight, reset=True)
         if not (usable := np.flatnonzero(w)).size:
             raise ValueError("every sample weight is zero, so there is nothing to learn")
@@ -65,7 +67,7 @@ class Regressor(RegressorMixin, BaseEstimator):
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Go on learning, from each row once and in order. The first call starts from `model`."""
         first = not self.__sklearn_is_fitted__()
-        model = copy.deepcopy(check_model(self.model, Model)) if first else self.model_
+        model = copy.deepcopy(check_model(self.model)) if first else self.model_
         model.learn(*self._read_examples(X, y, sample_weight, reset=first))
         self.model_ = model
         return self
@@ -75,7 +77,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         return self.model_.predict(self._read(X, reset=False))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        inner = self.model.options if deep and isinstance(self.model, Model) else {}
+        inner = self.model.options if deep and isinstance(self.model, Estimator) else {}
         return super().get_params(deep) | {_INNER + name: value for name, value in inner.items()}
 
     def set_params(self, **params: Any) -> Self:
@@ -85,7 +87,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         }
         super().set_params(**params)
         if inner:
-            model = check_model(self.model, Model)
+            model = check_model(self.model)
             options = model.options
             if unknown := sorted(inner.keys() - options.keys()):
                 raise ValueError(f"{model!r} has no option {unknown[0]!r}")
@@ -124,7 +126,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         return rows, y, np.ones(len(y)) if w is None else read_weights(w, len(y))
 
 
-def _learn(model: Model, rows: Rows, y: np.ndarray, w: np.ndarray, order: np.ndarray) -> None:
+def _learn(model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, order: np.ndarray) -> None:
     try:
         model.learn(rows.take(order), y[order], w[order])
     except RowError as error:
@@ -132,7 +134,7 @@ def _learn(model: Model, rows: Rows, y: np.ndarray, w: np.ndarray, order: np.nda
 
 
 def _best_passes(
-    model: Model, rows: Rows, y: np.ndarray, w: np.ndarray, shuffled: np.ndarray, random: Any
+    model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, shuffled: np.ndarray, random: Any
 ) -> int:
     held_out, rest = np.split(shuffled, [int(_HELD_OUT_SHARE * len(shuffled))])
     if len(held_out) < _FEWEST_HELD_OUT:

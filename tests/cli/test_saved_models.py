@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import adaptree
-from adaptree.core import saving
+from adaptree.evaluation import checkpoint
 
 RUN = "run data.csv --target y --model dat"
 
@@ -72,14 +72,14 @@ def test_resuming_refuses_what_does_not_fit(cli, frame, options, message):
 
 
 def test_a_failed_save_on_the_way_does_not_end_the_run(cli, frame, monkeypatch):
-    write, faults = saving.write_atomically, [OSError(errno.ENOSPC, "No space left")]
+    write, faults = checkpoint.write_atomically, [OSError(errno.ENOSPC, "No space left")]
 
     def write_or_fail(path, data):
         if faults:
             raise faults.pop()
         write(path, data)
 
-    monkeypatch.setattr(saving, "write_atomically", write_or_fail)
+    monkeypatch.setattr(checkpoint, "write_atomically", write_or_fail)
     assert "failed (No space left)" in cli(f"{RUN} --save model --save-every 0").err
     assert adaptree.load("model").rows_seen == 600
 

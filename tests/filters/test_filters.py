@@ -90,12 +90,12 @@ def test_the_spline_filter_stays_on_its_knots_on_a_long_noisy_stream(basis):
 def test_no_saved_coefficient_steers_the_spline_out_of_its_knots(fault):
     model = SplineFilter()
     model.learn(*curved())
-    model._learner.state.coefficients[0, :2] = fault
+    model._engine.state.coefficients[0, :2] = fault
     try:
         assert np.isfinite(model.predict(curved()[0])).all()
     except DivergenceError:
         assert fault != -1e300
-    assert 0 <= model._learner.state.first[0] <= model.knots - 4
+    assert 0 <= model._engine.state.first[0] <= model.knots - 4
 
 
 @pytest.mark.parametrize("inputs", [2, 3])

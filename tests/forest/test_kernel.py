@@ -43,12 +43,12 @@ def test_it_equals_the_naive_forest_once_rows_are_passed_and_the_covariances_tak
     for row in zip(X[:600], y[:600], strict=True):
         naive.step(*row, 1)
     naive.rows += 1 << 16  # Whole turns of the ring of the latest rows, which goes on where it was.
-    naive.lessons = SETTLED
-    counts = model._learner.state.counts
-    counts["rows"], counts["lessons"] = naive.rows, naive.lessons
+    naive.updates = SETTLED
+    counts = model._engine.state.counts
+    counts["rows"], counts["updates"] = naive.rows, naive.updates
     expected = [naive.step(*row, 1) for row in zip(X[600:], y[600:], strict=True)]
     assert_allclose(model.run(X[600:], y[600:]), expected, atol=1e-3)
-    assert 45 < counts["lessons"][0] - SETTLED < 100
+    assert 45 < counts["updates"][0] - SETTLED < 100
 
 
 def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
@@ -84,7 +84,7 @@ def test_covariances_stay_positive_definite_with_duplicates_and_no_noise():
     X, y = curved(200_000, noise=0)
     model = Forest()
     model.learn(np.hstack([X, X, X[:, :2]]), y)
-    packed = np.moveaxis(model._learner.state.trees.covariances, -1, 0).reshape(-1, 45)
+    packed = np.moveaxis(model._engine.state.trees.covariances, -1, 0).reshape(-1, 45)
     matrices = np.zeros((len(packed), 9, 9))
     matrices[:, *np.tril_indices(9)] = packed
     assert np.linalg.eigvalsh(matrices).min() > 0
@@ -95,7 +95,7 @@ def test_every_cell_of_the_memory_stays_in_use_when_the_inputs_move_on():
     model = Forest(scale=False)
     model.learn(X[:10_000] - 4, y[:10_000])
     model.learn(X[10_000:] + 4, y[10_000:])
-    assert model._learner.state.memory.usage.min() > 0.5
+    assert model._engine.state.memory.usage.min() > 0.5
 
 
 def test_the_seed_matters():

@@ -13,9 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
 from adaptree import DAT, DFT, Forest, Lagged
-from adaptree.core import saving
-from adaptree.lagged import model as lagged_module
-from adaptree.wrapper import widen
+from adaptree.storage import files
+from adaptree.wrappers.lagged import model as lagged_module
 from tests.models import fingerprint
 
 STEPS = 100
@@ -79,7 +78,7 @@ def test_it_equals_a_delay_line_kept_by_hand(make, seed):
     w = random.choice([0, 1, 1, 2], STEPS)
     signal, plain = lagged(make), make()
     found = signal.run(u, y, w)
-    widen(plain, signal.model._learner.columns)
+    plain.widen(signal.model._engine.columns)
     assert_array_equal(found, by_hand(plain, u, y, w))
     assert fingerprint(signal.model) == fingerprint(plain)
 
@@ -229,10 +228,10 @@ def test_a_copy_goes_on_bit_for_bit(how, stop, tmp_path):
 def test_a_file_whose_parts_do_not_fit_is_refused(tmp_path, monkeypatch):
     signal = linear()
     signal.learn(*plant())
-    snapshot = signal._snapshot()
+    snapshot = signal.snapshot()
     snapshot.arrays["line.targets"] = np.zeros(5)
-    monkeypatch.setattr(signal, "_snapshot", lambda: snapshot)
-    (tmp_path / "model").write_bytes(saving.to_bytes(signal))
+    monkeypatch.setattr(signal, "snapshot", lambda: snapshot)
+    (tmp_path / "model").write_bytes(files.to_bytes(signal))
     with pytest.raises(ValueError, match="delay line"):
         adaptree.load(tmp_path / "model")
 

@@ -6,7 +6,7 @@ taken by the complex step, so no derivative is worked out by hand.
 
 import numpy as np
 
-from adaptree.forest.temperaments import trait
+from adaptree.forest.hyperparameters import hyperparameter
 
 STEP = 1e-30
 
@@ -42,7 +42,7 @@ def hats(x):
 
 class Tree:
     def __init__(self, splits, temperament):
-        (self.inner, size), self.trait = splits.shape, temperament
+        (self.inner, size), self.hyperparameter = splits.shape, temperament
         priors = [temperament("model prior"), temperament("split prior")]
         self.priors = np.repeat(priors, [self.inner + 1, self.inner]) / size
         drifts = [temperament("model drift"), temperament("split drift")]
@@ -52,12 +52,12 @@ class Tree:
         self.bend_priors = temperament("bend prior") * np.repeat([1, 0.08], [9, 41])
         self.bends = np.zeros((size - 1, 50))
         self.bend_variances = self.bends + self.bend_priors
-        self.volumes = np.ones(size - 1)
-        self.volume_variances = self.volumes * temperament("volume prior")
+        self.amplitudes = np.ones(size - 1)
+        self.amplitude_variances = self.amplitudes * temperament("amplitude prior")
         self.noise = 1.0
 
     def warped(self, x):
-        return np.r_[1, self.volumes * (x + (self.bends * hats(x)).sum(axis=1))]
+        return np.r_[1, self.amplitudes * (x + (self.bends * hats(x)).sum(axis=1))]
 
     def output(self, responses, node=0):
         if node >= self.inner:
@@ -73,36 +73,43 @@ class Tree:
     def predict(self, x):
         return self.output(self.weights @ self.warped(x))
 
-    def learn(self, x, error, weight, lessons, rows):
-        """`rows` is since the last lesson. Returns the slopes in the inputs, bends left out."""
+    def learn(self, x, error, weight, updates, rows):
+        """`rows` is since the last update. Returns the slopes in the inputs, bends left out."""
         z = self.warped(x)
         nudged = self.weights @ z + 1j * STEP * np.eye(len(self.weights))
         gradients = np.array([self.output(responses).imag / STEP for responses in nudged])
-        slopes = (gradients @ self.weights)[1:] * self.volumes
-        by_bend, by_volume = slopes[:, None] * hats(x), slopes * z[1:] / self.volumes
+        slopes = (gradients @ self.weights)[1:] * self.amplitudes
+        by_bend, by_amplitude = slopes[:, None] * hats(x), slopes * z[1:] / self.amplitudes
         gains = gradients[:, None] * (self.covariances @ z)
-        bend_gains, volume_gains = self.bend_variances * by_bend, self.volume_variances * by_volume
+        bend_gains, amplitude_gains = (
+            self.bend_variances * by_bend,
+            self.amplitude_variances * by_amplitude,
+        )
 
         own = gradients @ gains @ z
         variance = max(self.noise, 0.005 * error**2) / weight + own
-        variance += np.sum(bend_gains * by_bend) + volume_gains @ by_volume
+        variance += np.sum(bend_gains * by_bend) + amplitude_gains @ by_amplitude
         self.weights += gains * error / variance
         self.bends += bend_gains * error / variance
-        self.volumes *= 1 + (volume_gains * error / variance).clip(-0.2, 0.2)
-        self.volumes = self.volumes.clip(0.02, 20)
+        self.amplitudes *= 1 + (amplitude_gains * error / variance).clip(-0.2, 0.2)
+        self.amplitudes = self.amplitudes.clip(0.02, 20)
 
         outer = gains[:, :, None] * gains[:, None, :] * within_groups(len(z), 9)
         noises = rows * self.noise
-        turns = 1 if lessons < 16_384 else 3
+        turns = 1 if updates < 16_384 else 3
         growth = 5e-7 * self.covariances + turns * (self.drifts * noises)[:, None, None]
         change = growth * np.eye(len(z)) - turns * outer / (variance + (turns - 1) * own)
-        self.covariances[lessons % turns :: turns] += change[lessons % turns :: turns]
-        self.covariances[0, 0, 0] += self.trait("level drift") * noises
+        self.covariances[updates % turns :: turns] += change[updates % turns :: turns]
+        self.covariances[0, 0, 0] += self.hyperparameter("level drift") * noises
         self.bend_variances += 1e-5 * self.bend_priors * noises * hats(x)
         self.bend_variances -= bend_gains**2 / variance
         self.bend_variances = self.bend_variances.clip(max=self.bend_priors)
-        self.volume_variances += 1e-5 * self.trait("volume prior") - volume_gains**2 / variance
-        self.volume_variances = self.volume_variances.clip(max=self.trait("volume prior"))
+        self.amplitude_variances += (
+            1e-5 * self.hyperparameter("amplitude prior") - amplitude_gains**2 / variance
+        )
+        self.amplitude_variances = self.amplitude_variances.clip(
+            max=self.hyperparameter("amplitude prior")
+        )
         return slopes
 
     def bound_covariances(self):
@@ -165,33 +172,36 @@ class NaiveForest:
         shape = inputs + 1, lanes // 8, 2**depth - 1, 8
         noise = np.random.RandomState(seed).standard_normal(shape)
         self.trees = [
-            Tree(noise[:, k // 8, :, k % 8].T, lambda name, k=k: float(trait(name, 8)[0, k % 8]))
+            Tree(
+                noise[:, k // 8, :, k % 8].T,
+                lambda name, k=k: float(hyperparameter(name, 8)[0, k % 8]),
+            )
             for k in range(trees)
         ]
         self.linear, self.mixer = Linear(inputs + 1, 3), Linear(4 + trees, 0.08)
         self.mixer.covariance[3, 3] = 1
-        self.memory, self.rows, self.lessons, self.passed = Memory(inputs), 0, 0, 0
+        self.memory, self.rows, self.updates, self.passed = Memory(inputs), 0, 0, 0
         self.credit = 0.0
 
     def step(self, x, y, weight):
         extended = np.r_[1, x]
         outputs = np.array([tree.predict(x) for tree in self.trees])
-        says = outputs
+        deviations = outputs
         if len(outputs) > 2:
             centre = np.sort(outputs)[1:-1].mean()
-            leash = 3 * np.sqrt(np.mean([tree.noise for tree in self.trees]))
-            says = outputs.clip(centre - leash, centre + leash)
-        linear, mean = self.linear.weights @ extended, says.mean()
-        opinions = np.r_[linear, says] - mean
-        guess = mean + self.mixer.weights[3:] @ opinions
+            limit = 3 * np.sqrt(np.mean([tree.noise for tree in self.trees]))
+            deviations = outputs.clip(centre - limit, centre + limit)
+        linear, mean = self.linear.weights @ extended, deviations.mean()
+        experts = np.r_[linear, deviations] - mean
+        guess = mean + self.mixer.weights[3:] @ experts
         key = np.trunc(2000 * x.astype(np.float32)) * (self.rows > 0)  # The keys have 16 bits.
-        hints = self.memory.recall(key, guess)
-        prediction = guess + self.mixer.weights[:3] @ hints
+        estimates = self.memory.recall(key, guess)
+        prediction = guess + self.mixer.weights[:3] @ estimates
 
         rate = max(3 / (self.rows + 4), 0.004) * min(weight, 1)
         self.linear.noise = track(self.linear.noise, y - linear, rate)
         self.mixer.noise = track(self.mixer.noise, y - prediction, rate)
-        self.mixer.learn(np.r_[hints, opinions], y - prediction, weight)
+        self.mixer.learn(np.r_[estimates, experts], y - prediction, weight)
         limit = 10 * np.sqrt(self.mixer.noise)
         error = np.clip(y - guess, -limit, limit)
         self.memory.memorise(np.r_[key, error, guess + error, weight], self.rows)
@@ -215,9 +225,9 @@ class NaiveForest:
             return
         self.credit, weight, rate = self.credit - 1, weight / chance, min(rate / chance, 1)
         self.linear.learn(np.r_[1, x], linear_error, weight)
-        if slopes := [t.learn(x, e, weight, self.lessons, self.passed + 1) for t, e in pupils]:
+        if slopes := [t.learn(x, e, weight, self.updates, self.passed + 1) for t, e in pupils]:
             self.memory.relevance += rate * (np.mean(slopes, axis=0) ** 2 - self.memory.relevance)
-        self.lessons, self.passed = self.lessons + 1, 0
+        self.updates, self.passed = self.updates + 1, 0
 
     def keep_up(self):
         relevance = self.memory.relevance + 1e-9

@@ -11,7 +11,7 @@ def clamp(value, limit):
 class NaiveScale:
     def __init__(self, is_target, narrow):
         self.is_target, self.narrow = is_target, narrow
-        self.centre = self.spread = self.mean = self.variance = self.last = self.wait = 0.0
+        self.centre = self.std = self.mean = self.variance = self.last = self.wait = 0.0
         self.was_far = self.was_refused = False
         self.forget()
 
@@ -23,7 +23,7 @@ class NaiveScale:
         if math.isnan(value):
             return
         self.rows += self.changes > 1
-        size = abs(value - self.centre) / self.spread if self.spread else 0
+        size = abs(value - self.centre) / self.std if self.std else 0
         cut_off, self.peak = max(8, self.peak), self.peak * (1 - 1 / 4000)
         if self.changes < 16:
             if abs(value) > 1e18 and not self.was_far:
@@ -33,7 +33,7 @@ class NaiveScale:
             return
         if 4 < size < 30 * cut_off and not self.was_far:
             self.peak = max(self.peak, 2 * min(size, cut_off))
-        self.was_far = abs(value - self.mean) > 8 * self.spread
+        self.was_far = abs(value - self.mean) > 8 * self.std
         if value != self.last or (self.was_far and self.is_target):
             self.follow(value, limit)
 
@@ -48,10 +48,10 @@ class NaiveScale:
             return
         if changed:
             self.was_refused = True
-        elif limit == 8 and abs(deviation) > 1e6 * self.spread:
+        elif limit == 8 and abs(deviation) > 1e6 * self.std:
             return
         else:
-            deviation = clamp(deviation, limit * self.spread)
+            deviation = clamp(deviation, limit * self.std)
         self.changes += 1
         rate = 1 / min(self.changes, 4000)
         self.mean += rate * deviation
@@ -59,11 +59,11 @@ class NaiveScale:
         self.drag_frame()
 
     def has_changed(self, value):
-        deviation = clamp(value - self.centre, 8 * self.spread)
+        deviation = clamp(value - self.centre, 8 * self.std)
         wobble = self.centre + deviation - self.recent_mean
         self.recent_mean += wobble / 16
         self.recent_variance += (wobble**2 - self.recent_variance) / 16
-        self.recent_excess += ((deviation / self.spread) ** 2 - self.recent_excess) / 16
+        self.recent_excess += ((deviation / self.std) ** 2 - self.recent_excess) / 16
         shrunk = self.recent_variance < min(self.narrow * self.variance, (value - self.last) ** 2)
         return shrunk or self.recent_excess > 40
 
@@ -80,4 +80,4 @@ class NaiveScale:
     def drag_frame(self):
         slack, deviation = min(self.rows / 500, 1), math.sqrt(self.variance)
         self.centre = self.mean + clamp(self.centre - self.mean, slack * deviation)
-        self.spread = min(max(self.spread, deviation / (1 + slack)), deviation * (1 + slack))
+        self.std = min(max(self.std, deviation / (1 + slack)), deviation * (1 + slack))

@@ -51,7 +51,7 @@ class NaiveTree:
     def slopes(self, x, gates):
         return gates * (1 - gates)
 
-    def teach_models(self, terms, y, reach, weight, change):
+    def update_models(self, terms, y, reach, weight, change):
         self.models += change * np.outer(reach, terms)
 
     def step(self, x, y, weight=1.0):
@@ -67,7 +67,7 @@ class NaiveTree:
             opened[node], shut[node] = 1, 0
             sigma = self.weights @ (self.outputs(x, opened) - self.outputs(x, shut))
             self.planes[node] -= change / far * sigma * min(slope, self.cap * far) * x
-        self.teach_models(self.terms(x), y, self.reach(gates), weight, change)
+        self.update_models(self.terms(x), y, self.reach(gates), weight, change)
         self.weights = self.weights + change * outputs
         return prediction
 
@@ -86,7 +86,7 @@ class NaiveLeastSquaresTree(NaiveTree):
 
     grams = moments = 0.0
 
-    def teach_models(self, terms, y, reach, weight, change):
+    def update_models(self, terms, y, reach, weight, change):
         self.grams += weight * reach[:, None, None] * np.outer(terms, terms)
         self.moments += weight * y * np.outer(reach, terms)
         ridged = self.grams + np.eye(len(terms))

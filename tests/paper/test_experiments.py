@@ -10,9 +10,9 @@ from adaptree.paper import figures, settings, streams, theorems
 from adaptree.paper.datasets import Datasets
 from adaptree.paper.errors import compare
 from adaptree.paper.experiments import EXPERIMENTS, write
-from adaptree.paper.results import Plan
+from adaptree.paper.results import ExperimentPlan
 
-PLAN = Plan(Datasets(), rows=12_000, trials=2)
+PLAN = ExperimentPlan(Datasets(), rows=12_000, trials=2)
 GENERATED = [name for name in EXPERIMENTS if name not in ("california", "table2")]
 
 
@@ -77,7 +77,7 @@ def test_a_method_that_diverges_is_reported_as_such():
 
 def test_regret_is_against_least_squares_on_the_listed_partitions():
     X, y = streams.mismatched(300)
-    predictions, estimates = DFT(learning_rate=0.005, scale=False)._trace(X, y)
+    predictions, estimates = theorems.trace(DFT(learning_rate=0.005, scale=False), X, y)
     outputs = estimates @ theorems.MEMBERS.T
     best = outputs @ np.linalg.lstsq(outputs, y)[0]
     expected = np.sum((predictions - y) ** 2 - (best - y) ** 2)
@@ -97,7 +97,7 @@ def test_theorem_2_holds_within_a_tenth_and_so_roughly_does_its_excess():
 
 
 def test_dat_is_within_five_per_cent_of_table_ii(data_dir):
-    table = EXPERIMENTS["table2"](Plan(Datasets(data_dir / "streams"))).tables["table2"]
+    table = EXPERIMENTS["table2"](ExperimentPlan(Datasets(data_dir / "streams"))).tables["table2"]
     dat = {(row["data"], row["source"]): row["DAT"] for row in table.records()}
     for name in "kin8nm", "elevators", "bank32nh":
         assert dat[name, "here"] <= 1.05 * dat[name, "paper"]

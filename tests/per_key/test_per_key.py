@@ -15,8 +15,9 @@ from numpy.testing import assert_array_equal
 
 import adaptree
 from adaptree import DAT, Forest, Lagged, PerKey
-from adaptree.core import saving
-from adaptree.per_key import batch, members
+from adaptree.base import model as base_model
+from adaptree.storage import files
+from adaptree.wrappers.per_key import threads as sharing
 from tests.models import curved, fingerprint
 
 ROWS = 200
@@ -25,11 +26,11 @@ seeds = st.integers(0, 2**16)
 
 @pytest.fixture(autouse=True, scope="module")
 def crowded():
-    """Small batches use threads too, and keys share their crews."""
+    """Small batches use threads too, and keys share their pools."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(batch, "THREADED_ROWS", 0)
-        patch.setattr(batch, "THREADED_ROWS_PER_KEY", 0)
-        patch.setattr(members, "CREWS", 2)
+        patch.setattr(sharing, "THREADED_ROWS", 0)
+        patch.setattr(sharing, "THREADED_ROWS_PER_KEY", 0)
+        patch.setattr(base_model, "POOLS", 2)
         yield
 
 
@@ -234,10 +235,10 @@ def test_a_copy_goes_on_bit_for_bit(make_member, how, stop, tmp_path):
 def test_a_file_whose_parts_do_not_fit_is_refused(name, spoil, tmp_path, monkeypatch):
     fleet = PerKey(Forest())
     fleet.learn([1, 2, 3], *curved(3))
-    snapshot = fleet._snapshot()
+    snapshot = fleet.snapshot()
     snapshot.arrays[name] = spoil(snapshot.arrays[name])
-    monkeypatch.setattr(fleet, "_snapshot", lambda: snapshot)
-    (tmp_path / "fleet").write_bytes(saving.to_bytes(fleet))
+    monkeypatch.setattr(fleet, "snapshot", lambda: snapshot)
+    (tmp_path / "fleet").write_bytes(files.to_bytes(fleet))
     with pytest.raises(ValueError, match="cannot be loaded"):
         adaptree.load(tmp_path / "fleet")
 

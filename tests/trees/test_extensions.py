@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
 from adaptree import DAT, DFT
+from adaptree.paper.theorems import trace
 from adaptree.trees.separators import algebraic, probit
 from tests.models import curved
 from tests.naive import filters
@@ -97,7 +98,7 @@ def test_a_users_separator_is_saved_by_name(tmp_path):
 @pytest.mark.parametrize("rate", [None, RATE])
 def test_the_vaw_mixer_equals_the_forecaster_solved_anew(kind, rate):
     model = kind(mixer="vaw", learning_rate=rate, scale=False)
-    predictions, estimates = model._trace(X, Y)
+    predictions, estimates = trace(model, X, Y)
     assert_allclose(predictions, vovk_azoury_warmuth(estimates, Y, np.ones(len(Y))), atol=1e-9)
     ridge = np.linalg.solve(np.eye(7) + estimates.T @ estimates, estimates.T @ Y)
     assert_allclose(model.node_weights(), ridge, atol=1e-9)
@@ -122,7 +123,7 @@ def test_vaw_keeps_its_regret_bound_on_hostile_sequences(kind, seed, depth, foe,
             "coin": random.normal(),
         }[foe]
         y[t] = math.copysign(bound, side)
-        traces.append(model._trace(x[None], y[t : t + 1]))
+        traces.append(trace(model, x[None], y[t : t + 1]))
     predictions, estimates = map(np.concatenate, zip(*traces, strict=True))
     for n in 1, 10, 50, 200:
         # The u for which the bound is tightest is that of ridge regression.

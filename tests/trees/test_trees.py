@@ -28,7 +28,7 @@ def test_the_splits_step_along_the_gradient_where_the_cap_does_not_bind():
     rate, x, y = 0.002, np.array([3.1, -2.8]), 5.0
     model = DAT(learning_rate=rate, scale=False)
     model.learn(*curved(200, inputs=2))
-    planes, before = model._learner.state.planes, model.hyperplanes()
+    planes, before = model._engine.state.planes, model.hyperplanes()
     gradient = np.zeros_like(before)
     for node, j in np.ndindex(gradient.shape):
         place = node, (j + 1) % 3  # The kernel keeps the offset first.
@@ -85,7 +85,7 @@ def test_partition_weights_give_the_prediction(rate):
     model = DAT(learning_rate=rate, scale=False)
     model.learn(X, y)
     naive = NaiveTree(2, 2, 0, 0, soft=True)
-    naive.planes, naive.models = model.hyperplanes(), model._learner.state.models[:, [1, 2, 0]]
+    naive.planes, naive.models = model.hyperplanes(), model._engine.state.models[:, [1, 2, 0]]
     x = np.append(X[0], 1)
     found = naive.outputs(x, naive.gates(x)) @ list(model.partition_weights().values())
     assert found == pytest.approx(model.predict_one(X[0]))

@@ -42,9 +42,9 @@ def inspect(
         "target": saved.roles.target,
         "rows_seen": model.rows_seen,
         "rows_skipped": model.rows_skipped,
-        "recent_error": models.recent_error(model),
-        "columns": models.columns(model),
-        "importance": models.importance(model),
+        "recent_error": model.recent_error,
+        "columns": model.columns,
+        "importance": model.importance(),
     }
     if models.is_keyed(model):
         busiest = models.busiest(model, KEYS_LISTED)

@@ -10,13 +10,13 @@ from adaptree.cli.console import progress_bar, say, to_json
 from adaptree.cli.outputs import prediction_columns, prediction_writer
 from adaptree.cli.setting_up import require_rows
 from adaptree.cli.signals import collecting_signals
-from adaptree.core.saving import write_atomically
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Bookmark, Checkpoint
 from adaptree.evaluation.feed import Chunk, Feed
 from adaptree.evaluation.reading_ahead import reading_ahead
 from adaptree.evaluation.runner import Outcome, Runner
 from adaptree.report.history import History
+from adaptree.storage.atomic import write_atomically
 from adaptree.tables import Table
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from adaptree.cli import options
 from adaptree.cli.console import format_table, print_json, say
 
 if TYPE_CHECKING:
-    from adaptree.paper.results import Cell, Table
+    from adaptree.paper.results import Cell, ResultTable
 
 EXPERIMENT_HELP = (
     "Any of regret, steady-state, table1, matched, mismatched, overfitting, underfitting, henon, "
@@ -35,13 +35,13 @@ def paper(
     """Run the experiments of Vanli and Kozat's paper, and write its tables and figures."""
     from adaptree.paper.datasets import Datasets
     from adaptree.paper.experiments import EXPERIMENTS, write
-    from adaptree.paper.results import Plan
+    from adaptree.paper.results import ExperimentPlan
 
     chosen = list(dict.fromkeys(name.lower() for name in names or EXPERIMENTS))
     for name in chosen:
         if name not in EXPERIMENTS:
             raise ValueError(f"there is no experiment {name!r}. They are {', '.join(EXPERIMENTS)}.")
-    plan = Plan(Datasets(data))
+    plan = ExperimentPlan(Datasets(data))
     out.mkdir(parents=True, exist_ok=True)
 
     result: dict[str, Any] = {"tables": {}, "files": [], "skipped": {}}
@@ -63,7 +63,7 @@ def paper(
         say(f"Wrote {len(result['files'])} tables and figures to {out}.")
 
 
-def _as_text(table: "Table") -> str:
+def _as_text(table: "ResultTable") -> str:
     rows = [table.header, *(list(map(_shown, row)) for row in table.rows)]
     text_columns = 1 + isinstance(table.rows[0][1], str)
     return f"{table.title}\n{format_table(rows, text_columns)}"

@@ -36,7 +36,7 @@ def predict(
     with file.open(path, saved.roles) as table:
         feed = saved_feed(table, columns, file, saved, learning=False)
         has_target = feed.roles.target is not None and not feed.lacks(feed.roles.target)
-        if models.is_lagged(model):
+        if model.sequential:
             past = "the file's targets, where it has them" if has_target else "its own predictions"
             say(f"The rows are taken to follow the last one learned. The lags are {past}.")
         known_keys = set(map(key_text, model)) if models.is_keyed(model) else set()

@@ -84,7 +84,7 @@ def run(
             require_target(table, feed)
             _announce_resuming(state, feed.roles.target, same_file)
         else:
-            feed = new_feed(table, columns, file, models.is_lagged(state.model))
+            feed = new_feed(table, columns, file, state.model.sequential)
         bookmark = state.bookmark if state.bookmark and same_file else Bookmark()
         if stop_signal := learn(state.model, table, feed, bookmark, outputs):
             raise typer.Exit(128 + stop_signal)

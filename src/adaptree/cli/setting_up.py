@@ -32,11 +32,11 @@ def saved_feed(
     table: Table, columns: ColumnOptions, file: FileOptions, saved: Checkpoint, *, learning: bool
 ) -> Feed:
     """For a saved model, whose roles hold where the options give none."""
-    known = models.columns(saved.model)
+    known = saved.model.columns
     roles = columns.roles(table, replace(saved.roles, missing=file.all_missing(saved.roles)))
     if not learning:
         # Only lags need the target, so for other models it may hold anything.
-        target = roles.target if models.is_lagged(saved.model) else None
+        target = roles.target if saved.model.sequential else None
         unused = filter(None, [roles.target, roles.weight])
         roles = replace(roles, target=target, weight=None, ignore=[*roles.ignore, *unused])
         if not columns.features and all(isinstance(name, str) for name in known):

@@ -58,7 +58,7 @@ def advice(runner: Runner) -> list[str]:
             f"The first guess, made before any target was seen, is {scores.first_guess_share:.0%} "
             "of the squared error. The last column leaves it out."
         )
-    if scores.needs_lags and not models.is_lagged(runner.model):
+    if scores.needs_lags and not runner.model.sequential:
         notes.append(
             "Repeating the last target beats the model, so the rows look like a series in time. "
             f"Try --lags {SUGGESTED_LAGS}."

@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from adaptree import catalogue
-from adaptree.core import saving
 from adaptree.evaluation.feed import Chunk
 from adaptree.evaluation.roles import Roles
+from adaptree.storage.atomic import write_atomically
+from adaptree.storage.files import from_bytes, to_bytes
 from adaptree.tables import Kind
 
 
@@ -49,11 +49,11 @@ class Checkpoint:
 
     def save(self, path: Path) -> None:
         notes = {"roles": asdict(self.roles), "bookmark": self.bookmark and asdict(self.bookmark)}
-        saving.write_atomically(path, saving.to_bytes(self.model, notes))
+        write_atomically(path, to_bytes(self.model, notes))
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        model, notes = catalogue.load_bytes(path.read_bytes(), str(path))
+        model, notes = from_bytes(path.read_bytes(), str(path))
         try:
             roles = Roles(**notes.get("roles", {}))
             roles = replace(roles, kinds={name: Kind(kind) for name, kind in roles.kinds.items()})

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from adaptree.core.rows import Name, Rows, read_rows
 from adaptree.evaluation.roles import Roles
+from adaptree.inputs.rows import Name, Rows, read_rows
 from adaptree.tables import Batch, Kind, Table
 
 

@@ -2,20 +2,16 @@
 
 import difflib
 import heapq
-import math
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from adaptree import catalogue
-from adaptree.core.model import Model
-from adaptree.core.rows import Name
+from adaptree.base.model import Model
 
 # A plant answers its input a step late. Further lags multiply the inputs, and seldom add much.
 USUAL_INPUT_LAGS = 1
-KEYS_CONSULTED = 20  # The importance in a fleet is measured on this many of its busiest models.
 
 
 def new_model(name: str, options: Mapping[str, Any], *, strict: bool = True) -> Model:
@@ -52,10 +48,6 @@ def is_keyed(model: Any) -> bool:
     return isinstance(model, Mapping)
 
 
-def is_lagged(model: Any) -> bool:
-    return hasattr(model.model if is_keyed(model) else model, "target_lags")
-
-
 def innermost(model: Any) -> Model:
     return model if isinstance(model, Model) else innermost(model.model)
 
@@ -64,7 +56,7 @@ def title(model: Any) -> str:
     """Such as `Forest with 4 lags, one per key`."""
     if is_keyed(model):
         return f"{title(model.model)}, one per key"
-    if is_lagged(model):
+    if hasattr(model, "target_lags"):
         inputs = f" and {model.input_lags} of the inputs" * (model.input_lags > USUAL_INPUT_LAGS)
         return f"{title(model.model)} with {counted(model.target_lags, 'lag')}{inputs}"
     return type(model).__name__
@@ -74,29 +66,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def busiest(model: Any, count: int = KEYS_CONSULTED) -> dict[Any, Any]:
+def busiest(model: Any, count: int) -> dict[Any, Any]:
     """The models that have learned most, by key. A single model has the key None."""
     if not is_keyed(model):
         return {None: model}
     return dict(heapq.nlargest(count, model.items(), key=lambda item: item[1].rows_seen))
-
-
-def columns(model: Any) -> dict[Name, str]:
-    members = model.values() if is_keyed(model) else [model]
-    return {name: kind for member in members for name, kind in member.columns.items()}
-
-
-def importance(model: Any) -> dict[Name, float]:
-    shares: Counter[Any] = Counter()
-    for member in busiest(model).values():
-        shares.update(member.importance())
-    return {name: share / (shares.total() or 1) for name, share in shares.most_common()}
-
-
-def recent_error(model: Any) -> float | None:
-    members = model.values() if is_keyed(model) else [model]
-    errors = [member.recent_error for member in members if member.recent_error is not None]
-    return math.hypot(*errors) / math.sqrt(len(errors)) if errors else None
 
 
 def warm_up(model: Any) -> None:

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from adaptree.core.errors import InputError, RowError
+from adaptree.base.estimator import interval_levels
+from adaptree.base.protocol import Batch
+from adaptree.errors import InputError, RowError
 from adaptree.evaluation.feed import Chunk
-from adaptree.evaluation.models import is_keyed, is_lagged
+from adaptree.evaluation.models import is_keyed
 from adaptree.evaluation.scores import Scores
+from adaptree.inputs.rows import NOTHING, read_weights
 from adaptree.tables import key_text
 
 # Calls to the model are kept to about this long, so that a signal is answered soon.
@@ -65,7 +68,7 @@ class Runner:
 
     def predict(self, chunk: Chunk) -> Iterator[Outcome]:
         """Predict without learning. A lagged model moves on in time."""
-        if not is_lagged(self.model):
+        if not self.model.sequential:
             return self._in_steps(chunk, self._predict)
         chunk = replace(chunk, w=np.zeros(len(chunk)))
         known = int(np.max(np.flatnonzero(~np.isnan(chunk.y)), initial=-1)) + 1
@@ -86,26 +89,30 @@ class Runner:
         self._step_rows = max(self._step_rows, len(chunk))
         yield from self._in_steps(chunk, call)
 
+    def _batch(self, chunk: Chunk, learning: bool) -> Batch:
+        weights = read_weights(chunk.w, len(chunk))
+        levels = interval_levels(self.coverage) if self.coverage else NOTHING
+        y = np.ascontiguousarray(chunk.y) if learning else NOTHING
+        return Batch(chunk.X, y, weights, learning, levels, keys=self._keys(chunk))
+
+    def _advance(self, chunk: Chunk, learning: bool) -> Outcome:
+        predictions, quantiles = self.model.advance(self._batch(chunk, learning))
+        return Outcome(chunk, predictions, tuple(quantiles.T) or None)
+
     def _run(self, chunk: Chunk) -> Outcome:
-        arguments = *self._keys(chunk), chunk.X, chunk.y, chunk.w
-        if self.coverage is None:
-            return Outcome(chunk, self.model.run(*arguments), None)
-        predictions, lower, upper = self.model.run_interval(*arguments, coverage=self.coverage)
-        return Outcome(chunk, predictions, (lower, upper))
+        return self._advance(chunk, learning=True)
 
     def _predict(self, chunk: Chunk) -> Outcome:
-        arguments = *self._keys(chunk), chunk.X
-        bounds = self.coverage and self.model.predict_interval(*arguments, coverage=self.coverage)
-        return Outcome(chunk, self.model.predict(*arguments), bounds or None)
+        return self._advance(chunk, learning=False)
 
-    def _keys(self, chunk: Chunk) -> tuple[Any, ...]:
+    def _keys(self, chunk: Chunk) -> Any:
         if chunk.keys is None:
-            return ()
+            return None
         if chunk.keys.has_nulls():
             raise InputError("the key is missing", chunk.keys.is_null().arg_true()[0])
         if self._respelled_keys:  # Such as integers, which in a file are text.
-            return ([self._respelled_keys.get(key, key) for key in chunk.keys],)
-        return (chunk.keys,)
+            return [self._respelled_keys.get(key, key) for key in chunk.keys]
+        return chunk.keys
 
     def _in_steps(self, chunk: Chunk, call: Callable[[Chunk], Outcome]) -> Iterator[Outcome]:
         failure = None

@@ -11,17 +11,17 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from adaptree.core.compiling import step
-from adaptree.core.errors import InputError, check_integer
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.vectors import clamp, padded
+from adaptree.errors import InputError, check_integer
+from adaptree.simd.compiling import step
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import clamp, padded
 
 POWERS, FOURIER, EVEN_MIRROR = range(3)
 FAMILIES = {"volterra": POWERS, "fourier": FOURIER, "even-mirror-fourier": EVEN_MIRROR}
 
 MAX_ORDER = 32
 MAX_NUMBERS = 1 << 24  # In one array of a model: 128 MiB.
-SPREADS = 3.0  # The standardised input that becomes 1, since the bases are made for [-1, 1].
+UNIT_INPUT = 3.0  # The standardised input that becomes 1, since the bases are made for [-1, 1].
 
 
 class Basis(NamedTuple):
@@ -95,7 +95,7 @@ def evaluate(basis: Basis | None, x: np.ndarray) -> None:
     """Fill `terms`. Numba settles the test of an argument for None as it compiles."""
     if basis is None:
         return
-    gain, limit = (1 / SPREADS, 1.0) if basis.standardised else (1.0, math.inf)
+    gain, limit = (1 / UNIT_INPUT, 1.0) if basis.standardised else (1.0, math.inf)
     for j in range(len(basis.factors)):
         value = gain * x[j + 1]
         if basis.family == POWERS:

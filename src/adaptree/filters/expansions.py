@@ -1,15 +1,11 @@
 """The filters that are linear in a fixed basis. They share one least-mean-squares kernel."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel, step
-from adaptree.core.driver import drive
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.model import Model
-from adaptree.core.vectors import add_scaled, dot, inner, padded
+from adaptree.base.model import Model
+from adaptree.engine.loop import make_kernel
 from adaptree.filters.basis import (
     EVEN_MIRROR,
     FOURIER,
@@ -21,6 +17,10 @@ from adaptree.filters.basis import (
     terms_of,
 )
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import add_scaled, dot, inner, padded
 
 
 class Expansion(NamedTuple):
@@ -30,9 +30,8 @@ class Expansion(NamedTuple):
     size: int  # The terms, without the padding.
     rate: float  # mu, or 0 for the normalised step.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("coefficients", "rows")
+    def saved(self) -> dict[str, Any]:
+        return {"coefficients": self.coefficients, "rows": self.rows}
 
 
 class LinearFilter(Model):
@@ -146,5 +145,5 @@ def update(
 
 
 # The same steps, compiled with a basis and without one.
-_BASIS_KERNEL = drive("BasisFilter", predict, update)
-_LINEAR_KERNEL = drive("LinearFilter", predict, update)
+_BASIS_KERNEL = make_kernel("BasisFilter", predict, update)
+_LINEAR_KERNEL = make_kernel("LinearFilter", predict, update)

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel, step
-from adaptree.core.driver import drive
-from adaptree.core.errors import check_integer, check_number
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.model import Model
-from adaptree.core.vectors import add_scaled, dot, inner, padded
+from adaptree.base.model import Model
+from adaptree.engine.loop import make_kernel
+from adaptree.errors import check_integer, check_number
 from adaptree.filters.basis import check_size
 from adaptree.filters.given import by_input, check_matrix
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import add_scaled, dot, inner, padded
 
 MAX_CENTRES = 4096
 CORNER = 1.2  # The paper's centres are at (+-1.2, +-1.2).
@@ -33,9 +33,8 @@ class Mixture(NamedTuple):
 
     shares: np.ndarray  # Scratch. f: the factor on each centre's model.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("models", "rows")
+    def saved(self) -> dict[str, Any]:
+        return {"models": self.models, "rows": self.rows}
 
 
 class GaussianKernelRegressor(Model):
@@ -149,4 +148,4 @@ def update(
     mixture.rows[0] += 1
 
 
-_KERNEL = drive("GaussianKernelRegressor", predict, update)
+_KERNEL = make_kernel("GaussianKernelRegressor", predict, update)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.errors import InputError
+from adaptree.errors import InputError
+from adaptree.inputs.columns import Columns
 
 
 def check_matrix(given: Any, wanted: str) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from adaptree.core.compiling import step
-from adaptree.core.errors import check_number
+from adaptree.errors import check_number
+from adaptree.simd.compiling import step
 
 LASTING_STEP = 0.1  # It adds about 5% to the error, and keeps up with a drifting stream.
 

@@ -1,18 +1,18 @@
 """The spline adaptive filter of Scarpiniti and others: a linear filter, then a learned curve."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel, step
-from adaptree.core.driver import drive
-from adaptree.core.errors import check_choice, check_integer, check_number
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.model import Model
-from adaptree.core.vectors import add_scaled, clamp, dot, inner, padded
+from adaptree.base.model import Model
+from adaptree.engine.loop import make_kernel
+from adaptree.errors import check_choice, check_integer, check_number
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import add_scaled, clamp, dot, inner, padded
 
 MAX_KNOTS = 10_000
 CURVE_STEP = 0.05  # Small, so that the curve follows the linear part and does not fight it.
@@ -42,9 +42,8 @@ class Spline(NamedTuple):
     linear: np.ndarray  # (1,): w.x
     slope: np.ndarray  # (1,): the curve's, at the row.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("coefficients", "bends", "rows")
+    def saved(self) -> dict[str, Any]:
+        return {"coefficients": self.coefficients, "bends": self.bends, "rows": self.rows}
 
 
 class SplineFilter(Model):
@@ -53,8 +52,8 @@ class SplineFilter(Model):
     Args:
         basis: "b-spline", or "catmull-rom", which passes through its control points.
         knots: How many control points there are. They start on the identity.
-        spacing: The distance between them, in spreads of the target, or in its units if it is not
-            scaled. The curve is flat past (knots - 3) * spacing / 2.
+        spacing: The distance between them, in standard deviations of the target, or in its units
+            if it is not scaled. The curve is flat past (knots - 3) * spacing / 2.
         learning_rate: The step mu, of both parts. None takes a normalised step.
         scale: Whether to standardise inputs and target with running statistics.
 
@@ -137,4 +136,4 @@ def update(spline: Spline, x: np.ndarray, target: float, prediction: float, weig
     spline.rows[0] += 1
 
 
-_KERNEL = drive("SplineFilter", predict, update)
+_KERNEL = make_kernel("SplineFilter", predict, update)

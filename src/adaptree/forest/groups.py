@@ -11,7 +11,7 @@ from numba import types
 from numba.core.cgutils import pack_array, unpack_tuple
 from numba.extending import intrinsic
 
-from adaptree.core.lanes import Lanes, address
+from adaptree.simd.lanes import Lanes, address
 
 GROUP = 9  # The most that fits in 16 vector registers; it is 8 inputs and the constant.
 PAIRS = [(i, j) for i in range(GROUP) for j in range(i + 1)]

@@ -1,13 +1,13 @@
 """A linear model that may drift, learned by Kalman steps in float64."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.compiling import rare_step, step
-from adaptree.core.intervals import PLAUSIBLE
-from adaptree.core.lanes import aligned_zeros, broadcast, item, load, store
-from adaptree.core.vectors import STRIDE, inner
+from adaptree.engine.intervals import PLAUSIBLE
+from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.lanes import aligned_zeros, broadcast, item, load, store
+from adaptree.simd.vectors import STRIDE, inner
 
 TILE = 3 * STRIDE  # Columns taken at once: all of them, for the mixer and for up to 11 inputs.
 SPAN = 3 * TILE  # Covariances are kept within groups of inputs, so the cost is linear in the width.
@@ -29,9 +29,8 @@ class Kalman(NamedTuple):
     gain: np.ndarray  # Scratch.
     prior: float
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("weights", "covariance", "noise")
+    def saved(self) -> dict[str, Any]:
+        return {"weights": self.weights, "covariance": self.covariance, "noise": self.noise}
 
 
 def new_kalman(inputs: int, prior: float) -> Kalman:

@@ -6,13 +6,14 @@ closeness is 1 / (1 + sharpness * distance^2), and the sharpness adapts so that 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.compiling import rare_step, step
-from adaptree.core.lane_math import least, minimum, total, where
-from adaptree.core.lanes import (
+from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, PAGE, STRETCH_UNIT, measure
+from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.lane_math import least, minimum, total, where
+from adaptree.simd.lanes import (
     LANE_NUMBERS,
     LANES,
     Vector,
@@ -22,8 +23,7 @@ from adaptree.core.lanes import (
     load,
     store,
 )
-from adaptree.core.vectors import unsigned
-from adaptree.forest.distances import DISTANCE_UNIT, KEY_UNIT, PAGE, STRETCH_UNIT, measure
+from adaptree.simd.vectors import unsigned
 
 # The first page holds the latest rows and then the cells' centres. The cells' own rows follow.
 LATEST = CELLS = PAGE // 2
@@ -37,9 +37,9 @@ BLUNTEST, SHARPEST = 0.01, 1e4
 FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on many processors.
 LEAST_RELEVANCE = 1e-9
 HALF_AGE = 3.0
-# Imagined rows with no error, which draw each hint to 0 where little is near.
+# Imagined rows with no error, which draw each estimate to 0 where little is near.
 WIDE_DOUBT, NARROW_DOUBT, LATEST_DOUBT = 0.6, 0.04, 0.08
-HINTS = 3
+ESTIMATES = 3
 
 # The ages of the ring of the latest rows, twice over, so that any turn of it can be loaded.
 _AGES = np.tile(np.arange(LATEST, 0, -1), 2).astype(np.float32)
@@ -65,12 +65,18 @@ class Memory(NamedTuple):
     closeness: np.ndarray  # By row in the cell: its square.
     search: np.ndarray  # The cell that was read, and its summed closeness^4.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return (
-            *("keys", "errors", "targets", "weights", "arrivals", "usage"),
-            *("relevance", "stretches", "sharpness"),
-        )
+    def saved(self) -> dict[str, Any]:
+        return {
+            "keys": self.keys,
+            "errors": self.errors,
+            "targets": self.targets,
+            "weights": self.weights,
+            "arrivals": self.arrivals,
+            "usage": self.usage,
+            "relevance": self.relevance,
+            "stretches": self.stretches,
+            "sharpness": self.sharpness,
+        }
 
 
 def new_memory(inputs: int) -> Memory:
@@ -94,7 +100,7 @@ def new_memory(inputs: int) -> Memory:
 
 @step
 def ask(memory: Memory, first: int, values: Vector) -> None:
-    """Set 8 inputs of the row to recall, which must be within 8 spreads."""
+    """Set 8 inputs of the row to recall, which must be within 8 standard deviations."""
     store(memory.query, first, KEY_UNIT * values)
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel
-from adaptree.core.errors import check_integer
-from adaptree.core.model import Model
+from adaptree.base.model import Model
+from adaptree.errors import check_integer
 from adaptree.forest.kernel import KERNEL, State, new_state
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel
 
 MAX_DEPTH, MAX_TREES = 7, 64
 

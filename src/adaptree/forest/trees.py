@@ -7,13 +7,10 @@ and the splits follow in the same order.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.compiling import rare_step, step
-from adaptree.core.lane_math import minimum
-from adaptree.core.lanes import LANES, Vector, aligned_zeros, broadcast, load, store
 from adaptree.forest.groups import (
     GROUP,
     PAIRS,
@@ -24,11 +21,14 @@ from adaptree.forest.groups import (
     project,
     store_group,
 )
-from adaptree.forest.temperaments import bundles, trait
+from adaptree.forest.hyperparameters import bundles, hyperparameter
+from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.lane_math import minimum
+from adaptree.simd.lanes import LANES, Vector, aligned_zeros, broadcast, load, store
 
 # More than rounding can take from a float32 covariance in a step, so it stays positive definite.
 JITTER = 5e-7
-SETTLED, TURNS = 16_384, 3  # From that lesson on, a covariance is corrected at one in so many.
+SETTLED, TURNS = 16_384, 3  # From that update on, a covariance is corrected at one in so many.
 LARGEST_VARIANCE = 10.0  # In priors. Drift would add for ever along what the data never shows.
 
 
@@ -51,9 +51,8 @@ class Trees(NamedTuple):
     gains: np.ndarray  # As the weights, for one bundle: covariance times z.
     slopes: np.ndarray  # By slot, for one bundle: the outputs' derivative in z.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("weights", "covariances")
+    def saved(self) -> dict[str, Any]:
+        return {"weights": self.weights, "covariances": self.covariances}
 
 
 def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
@@ -65,8 +64,8 @@ def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
 
     priors, drifts = zeros(count, blocks), zeros(count, blocks)
     for kind, part in ("model", slice(inner + 1)), ("split", slice(inner + 1, None)):
-        priors[:, part] = trait(f"{kind} prior", trees)[:, None]
-        drifts[:, part] = trait(f"{kind} drift", trees)[:, None] * priors[:, part]
+        priors[:, part] = hyperparameter(f"{kind} prior", trees)[:, None]
+        drifts[:, part] = hyperparameter(f"{kind} drift", trees)[:, None] * priors[:, part]
 
     # RandomState's numbers never change between NumPy releases. Slots are drawn one after another,
     # so each gets the same start however many there are.
@@ -78,7 +77,7 @@ def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
         covariances=zeros(count, groups, blocks, len(PAIRS)),
         priors=priors,
         drifts=drifts,
-        level_drifts=trait("level drift", trees),
+        level_drifts=hyperparameter("level drift", trees),
         z=zeros(count, slots),
         responses=zeros(blocks),
         gradients=zeros(count, blocks),
@@ -189,7 +188,7 @@ def correct_covariances(
     trees: Trees,
     bundle: int,
     slots: int,
-    lessons: int,
+    updates: int,
     variance: Vector,
     own: Vector,
     noise: Vector,
@@ -199,7 +198,7 @@ def correct_covariances(
     `noise` is summed over the rows since the last step. Once the
     covariances have settled, the blocks take turns, and each counts for the turns that it missed.
     """
-    turns, turn = (1, 0) if lessons < SETTLED else (TURNS, lessons % TURNS)
+    turns, turn = (1, 0) if updates < SETTLED else (TURNS, updates % TURNS)
     precision = turns / (variance + (turns - 1) * own)
     jitter, noise_share = broadcast(np.float32(JITTER)), noise * (turns / slots)
     for group in range(_groups(slots)):

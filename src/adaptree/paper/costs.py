@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import adaptree
-from adaptree.core.model import Model
-from adaptree.paper.results import Cell, Lines, Outcome, Plan, Table
+from adaptree.base.model import Model
+from adaptree.paper.results import Cell, ExperimentPlan, Findings, Lines, ResultTable
 
 WIDTHS, DEPTHS = (2, 8, 32), (2, 4, 6)
 USUAL_WIDTH, USUAL_DEPTH = 8, 2
@@ -43,7 +43,7 @@ METHODS = {
 }
 
 
-def table_i(plan: Plan) -> Outcome:
+def table_i(plan: ExperimentPlan) -> Findings:
     """With the normalised step, since the paper's rate diverges in deep trees."""
     rows: list[list[Cell]] = []
     by_width, by_depth = {}, {}
@@ -66,7 +66,7 @@ def table_i(plan: Plan) -> Outcome:
         Lines(f"Cost at depth {USUAL_DEPTH} and order 2", "inputs", unit, by_width, "log", "log"),
         Lines(f"Cost with {USUAL_WIDTH} inputs", "depth", unit, by_depth, "linear", "log"),
     ]
-    return Outcome({"table1": Table(title, header, rows)}, {"table1": [[*panels]]})
+    return Findings({"table1": ResultTable(title, header, rows)}, {"table1": [[*panels]]})
 
 
 def _nanoseconds(method: Method, inputs: int, depth: int, most_rows: int) -> int:

@@ -12,8 +12,8 @@ from urllib.request import urlopen
 
 import polars as pl
 
-from adaptree.core.saving import write_atomically
 from adaptree.paper.streams import Data
+from adaptree.storage.atomic import write_atomically
 from adaptree.tables import Kind, Table
 
 SERVER = "https://www.openml.org"

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptree.paper import settings, streams
 from adaptree.paper.datasets import Unavailable
-from adaptree.paper.results import Bars, Cell, Lines, Outcome, Panel, Plan, Table
+from adaptree.paper.results import Bars, Cell, ExperimentPlan, Findings, Lines, Panel, ResultTable
 from adaptree.paper.settings import Setting, squared_errors, to_unit_range
 from adaptree.paper.streams import Data
 
@@ -17,7 +17,7 @@ IN_UNIT_RANGE = "on data scaled to [-1, 1]"
 
 def compare(
     name: str, title: str, setting: Setting, trials: Iterable[Data], others: Sequence[str] = ()
-) -> Outcome:
+) -> Findings:
     """A table and a figure of each method's error, averaged over the trials."""
     trials = list(trials)
     rows = len(trials[0][1])
@@ -41,47 +41,53 @@ def compare(
         Lines(title, "rows", "mean squared error so far", curves, "log", "log"),
         Bars(f"After {rows:,} rows", "mean squared error", final, published={}),
     ]
-    return Outcome({name: Table(f"{title}: mean squared error", header, table)}, {name: [panels]})
+    return Findings(
+        {name: ResultTable(f"{title}: mean squared error", header, table)}, {name: [panels]}
+    )
 
 
 def piecewise(
-    name: str, title: str, setting: Setting, stream: Callable[[int, int], Data], plan: Plan
-) -> Outcome:
+    name: str,
+    title: str,
+    setting: Setting,
+    stream: Callable[[int, int], Data],
+    plan: ExperimentPlan,
+) -> Findings:
     trials = (stream(plan.rows, seed) for seed in range(plan.trials))
     return compare(name, title, setting, trials, others=["OBR"])
 
 
-def overfitting(plan: Plan) -> Outcome:
+def overfitting(plan: ExperimentPlan) -> Findings:
     title = "Overfitting: 2 regions, trees of depth 2"
     return piecewise("overfitting", title, settings.FITTING, streams.first_order, plan)
 
 
-def underfitting(plan: Plan) -> Outcome:
+def underfitting(plan: ExperimentPlan) -> Findings:
     title = "Underfitting: 8 regions, trees of depth 2"
     return piecewise("underfitting", title, settings.FITTING, streams.third_order, plan)
 
 
-def henon(plan: Plan) -> Outcome:
+def henon(plan: ExperimentPlan) -> Findings:
     trials = (_scaled(streams.henon(plan.rows, seed)) for seed in range(plan.trials))
     return compare("henon", f"Henon map, {IN_UNIT_RANGE}", settings.HENON, trials)
 
 
-def lorenz(plan: Plan) -> Outcome:
+def lorenz(plan: ExperimentPlan) -> Findings:
     trials = (_scaled(streams.lorenz(plan.rows, seed)) for seed in range(plan.trials))
     return compare("lorenz", f"Lorenz attractor, {IN_UNIT_RANGE}", settings.LORENZ, trials)
 
 
-def california(plan: Plan) -> Outcome:
+def california(plan: ExperimentPlan) -> Findings:
     try:
         data = _scaled(plan.datasets.load("california_housing"))
     except Unavailable as reason:
-        return Outcome(skipped={"california_housing": str(reason)})
+        return Findings(skipped={"california_housing": str(reason)})
     title = f"California housing, {IN_UNIT_RANGE}"
     return compare("california", title, settings.CALIFORNIA, [data])
 
 
-def table_ii(plan: Plan) -> Outcome:
-    outcome, methods = Outcome(), [*settings.TABLE_II_METHODS, "Forest"]
+def table_ii(plan: ExperimentPlan) -> Findings:
+    outcome, methods = Findings(), [*settings.TABLE_II_METHODS, "Forest"]
     table: list[list[Cell]] = []
     panels: list[Panel] = []
     for name, (rate, published) in settings.TABLE_II.items():
@@ -97,7 +103,7 @@ def table_ii(plan: Plan) -> Outcome:
         panels.append(Bars(name, f"mean squared error, {IN_UNIT_RANGE}", measured, by_method))
     if table:
         title = f"Table II: mean squared error {IN_UNIT_RANGE}"
-        outcome.tables["table2"] = Table(title, ["data", "source", *methods], table)
+        outcome.tables["table2"] = ResultTable(title, ["data", "source", *methods], table)
         outcome.figures["table2"] = [panels[:2], panels[2:]] if len(panels) == 4 else [panels]
     return outcome
 

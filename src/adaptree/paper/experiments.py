@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from adaptree.paper import costs, errors, figures, partitions, theorems
-from adaptree.paper.results import Outcome, Plan
+from adaptree.paper.results import ExperimentPlan, Findings
 
-EXPERIMENTS: dict[str, Callable[[Plan], Outcome]] = {
+EXPERIMENTS: dict[str, Callable[[ExperimentPlan], Findings]] = {
     "regret": theorems.regret,
     "steady-state": theorems.steady_state,
     "table1": costs.table_i,
@@ -22,7 +22,7 @@ EXPERIMENTS: dict[str, Callable[[Plan], Outcome]] = {
 }
 
 
-def write(outcome: Outcome, folder: Path) -> list[Path]:
+def write(outcome: Findings, folder: Path) -> list[Path]:
     """Each table as CSV and each figure as PNG. Returns their paths."""
     paths = []
     for name, table in outcome.tables.items():

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from adaptree.core.errors import needs_extra
+from adaptree.errors import needs_extra
 from adaptree.paper.regions import leaves
-from adaptree.paper.results import Bars, Lines, Panel, Regions
+from adaptree.paper.results import Bars, Lines, Panel, RegionPlot
 
 with needs_extra("paper"):
     from matplotlib import ticker
@@ -35,7 +35,7 @@ FEW_POINTS = 10  # A curve with no more than these has each marked.
 
 
 def draw(panels: list[list[Panel]]) -> Figure:
-    width, height = (2.5, 2.8) if isinstance(panels[0][0], Regions) else (7.0, 4.4)
+    width, height = (2.5, 2.8) if isinstance(panels[0][0], RegionPlot) else (7.0, 4.4)
     size = width * len(panels[0]), height * len(panels)
     figure = Figure(size, dpi=120, layout="constrained")
     grid = figure.subplots(len(panels), len(panels[0]), squeeze=False)
@@ -46,7 +46,7 @@ def draw(panels: list[list[Panel]]) -> Figure:
                 _draw_lines(axes, panel)
             case Bars():
                 _draw_bars(axes, panel)
-            case Regions():
+            case RegionPlot():
                 _draw_regions(axes, panel)
                 figure.suptitle(
                     "The regions that DAT has learned (colours) and the true ones (lines)"
@@ -84,7 +84,7 @@ def _draw_bars(axes: Axes, panel: Bars) -> None:
         axes.legend(loc="lower right", title="bars: measured here")
 
 
-def _draw_regions(axes: Axes, panel: Regions) -> None:
+def _draw_regions(axes: Axes, panel: RegionPlot) -> None:
     ticks = np.linspace(-REGION_REACH, REGION_REACH, REGION_PIXELS)
     points = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
     learned, true = (

@@ -8,14 +8,22 @@ import numpy as np
 from adaptree.paper import settings, streams
 from adaptree.paper.errors import piecewise
 from adaptree.paper.regions import leaves
-from adaptree.paper.results import Cell, Lines, Outcome, Panel, Plan, Regions, Table
+from adaptree.paper.results import (
+    Cell,
+    ExperimentPlan,
+    Findings,
+    Lines,
+    Panel,
+    RegionPlot,
+    ResultTable,
+)
 from adaptree.paper.streams import Data
 
 REGION_TIMES = (0, 1000, 2000, 5000, 20_000, 50_000)
 WEIGHT_POINTS = 200
 
 
-def matched(plan: Plan) -> Outcome:
+def matched(plan: ExperimentPlan) -> Findings:
     outcome = piecewise("matched", "Matched partitions", settings.MATCHED, streams.matched, plan)
     trials = [streams.matched(plan.rows, seed) for seed in range(plan.trials)]
     times = _even_times(plan)
@@ -36,7 +44,9 @@ def matched(plan: Plan) -> Outcome:
     rows.append(["sum", float(dft[-1].sum()), float(ctw[-1].sum())])
     title = f"partition weights, mean of {plan.trials} trials"
     header = ["regions", "DFT", "CTW"]
-    outcome.tables["matched-weights"] = Table(f"Matched partitions: final {title}", header, rows)
+    outcome.tables["matched-weights"] = ResultTable(
+        f"Matched partitions: final {title}", header, rows
+    )
 
     curves = {name: (times, weights) for name, weights in zip(names, dft.T, strict=True)}
     nodes = mean_history("DFT", lambda model: model.node_weights())
@@ -49,7 +59,7 @@ def matched(plan: Plan) -> Outcome:
     return outcome
 
 
-def mismatched(plan: Plan) -> Outcome:
+def mismatched(plan: ExperimentPlan) -> Findings:
     """Trials differ much, since DAT can settle on wrong splits. So each one is reported."""
     setting, truth = settings.MISMATCHED, np.array(streams.MISMATCHED)
     outcome = piecewise("mismatched", "Mismatched partitions", setting, streams.mismatched, plan)
@@ -62,7 +72,9 @@ def mismatched(plan: Plan) -> Outcome:
         handed = float(np.mean((model.to_dft().run(X, y) - y) ** 2))
         rows.append([seed, errors[-1], _purity(model.hyperplanes(), truth, X), handed])
     header = ["seed", "error", "rows in the right region", "error of a DFT on those splits"]
-    outcome.tables["mismatched-trials"] = Table("Mismatched partitions: DAT by trial", header, rows)
+    outcome.tables["mismatched-trials"] = ResultTable(
+        "Mismatched partitions: DAT by trial", header, rows
+    )
 
     ranked = np.argsort(errors)
     median, worst = int(ranked[(len(ranked) - 1) // 2]), int(ranked[-1])
@@ -96,7 +108,7 @@ def _region_panels(title: str, data: Data, truth: np.ndarray) -> list[Panel]:
     # A model has splits only once it has inputs. Its first row cannot move them, since v = 0.
     history = _follow("DAT", settings.MISMATCHED, data, [max(time, 1) for time in times])
     return [
-        Regions(f"{title}, t = {time:,}", model.hyperplanes(), truth)
+        RegionPlot(f"{title}, t = {time:,}", model.hyperplanes(), truth)
         for time, model in zip(times, history, strict=True)
     ]
 
@@ -113,7 +125,7 @@ def _node_panel(title: str, times: np.ndarray, history: Any) -> Lines:
     return Lines(title, "rows", "weight", curves)
 
 
-def _even_times(plan: Plan) -> np.ndarray:
+def _even_times(plan: ExperimentPlan) -> np.ndarray:
     return np.linspace(0, plan.rows, WEIGHT_POINTS + 1).astype(int)
 
 

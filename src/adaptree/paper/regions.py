@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.errors import InputError
+from adaptree.errors import InputError
 
 
 def leaves(planes: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -10,13 +10,13 @@ from adaptree.paper.datasets import Datasets
 Cell = str | int | float | None
 
 
-class Plan(NamedTuple):
+class ExperimentPlan(NamedTuple):
     datasets: Datasets
     rows: int = 50_000  # Of each generated stream. The paper gives it only for the mismatched one.
     trials: int = 10  # Their seeds count from 0.
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[Cell]]
@@ -45,7 +45,7 @@ class Bars(NamedTuple):
     published: dict[str, float]
 
 
-class Regions(NamedTuple):
+class RegionPlot(NamedTuple):
     """A panel of the plane, as a tree of hyperplanes cuts it and as the stream's own tree does."""
 
     title: str
@@ -53,13 +53,13 @@ class Regions(NamedTuple):
     truth: np.ndarray
 
 
-Panel = Lines | Bars | Regions
+Panel = Lines | Bars | RegionPlot
 
 
 @dataclass
-class Outcome:
+class Findings:
     """Tables and figures by the names of their files. A figure is rows of panels."""
 
-    tables: dict[str, Table] = field(default_factory=dict)
+    tables: dict[str, ResultTable] = field(default_factory=dict)
     figures: dict[str, list[list[Panel]]] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)  # Why, by data set.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import adaptree
-from adaptree.core.model import Model
+from adaptree.base.model import Model
 from adaptree.paper.regions import optimal_batch
 
 TREE_RATE = 0.005

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from adaptree.core.errors import check_integer
+from adaptree.errors import check_integer
 from adaptree.paper.regions import leaves
 
 NOISE_VARIANCE = 0.1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptree.paper import streams
-from adaptree.paper.results import Cell, Lines, Outcome, Panel, Plan, Table
+from adaptree.paper.results import Cell, ExperimentPlan, Findings, Lines, Panel, ResultTable
 from adaptree.paper.settings import TREE_RATE
 from adaptree.trees.dat import DAT
 from adaptree.trees.dft import DFT
@@ -44,7 +44,14 @@ def measure_regret(predictions: np.ndarray, estimates: np.ndarray, y: np.ndarray
     return Regret(error, error - best, float(penalised - best + np.max(y**2) * growth))
 
 
-def regret(plan: Plan) -> Outcome:
+def trace(model: DFT | DAT, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `run`, with each row's estimates by node."""
+    rows = [(model.run(X[[row]], y[[row]])[0], model.node_estimates()) for row in range(len(y))]
+    predictions, estimates = zip(*rows, strict=True)
+    return np.array(predictions), np.array(estimates)
+
+
+def regret(plan: ExperimentPlan) -> Findings:
     """Theorems 1 and 3, on the mismatched stream."""
     X, y = streams.mismatched(plan.rows, 0)
     times = np.unique(np.geomspace(10, plan.rows, REGRET_POINTS).round().astype(int))
@@ -54,7 +61,7 @@ def regret(plan: Plan) -> Outcome:
     for theorem, kind in (1, DFT), (3, DAT):
         curves = {}
         for name, options in MIXERS.items():
-            predictions, estimates = kind(scale=False, **options)._trace(X, y)  # type: ignore[arg-type]
+            predictions, estimates = trace(kind(scale=False, **options), X, y)  # type: ignore[arg-type]
             found = {
                 n: measure_regret(predictions[:n], estimates[:n], y[:n]) for n in [*times, *listed]
             }
@@ -71,10 +78,10 @@ def regret(plan: Plan) -> Outcome:
         panels.append(Lines(title, "rows", y_label, curves, "log", "symlog"))
     header = ["tree", "mixer", *(f"n = {n:,}" for n in listed), "mean error"]
     title = "Theorems 1 and 3: regret against the best combination of partitions in hindsight"
-    return Outcome({"regret": Table(title, header, rows)}, {"regret": [panels]})
+    return Findings({"regret": ResultTable(title, header, rows)}, {"regret": [panels]})
 
 
-def steady_state(plan: Plan) -> Outcome:
+def steady_state(plan: ExperimentPlan) -> Findings:
     """Theorem 2, on the second half of the matched stream.
 
     It assumes that the nodes' models have settled. Those of RLS do; those of Algorithm 1 keep
@@ -88,7 +95,7 @@ def steady_state(plan: Plan) -> Outcome:
         for rate in STEADY_RATES:
             model = DFT(learning_rate=rate, regressor=regressor, scale=False)
             model.learn(X[:half], y[:half])
-            predictions, estimates = model._trace(X[half:], y[half:])
+            predictions, estimates = trace(model, X[half:], y[half:])
             outputs = estimates @ MEMBERS.T
             least = _least_squares(outputs, y[half:]) / len(outputs)
             load = rate * float(np.sum(outputs**2)) / len(outputs)  # mu tr(D)
@@ -101,8 +108,8 @@ def steady_state(plan: Plan) -> Outcome:
         curves = {name: (rates, v) for name, v in zip(names, np.transpose(found), strict=True)}
         panels.append(Lines(f"Theorem 2: nodes {nodes}", "rate", "steady-state error", curves))
     header = ["nodes", "rate", "J*", "formula", "measured", "ratio"]
-    table = Table("Theorem 2: DFT's steady-state error on the matched stream", header, rows)
-    return Outcome({"steady-state": table}, {"steady-state": [panels]})
+    table = ResultTable("Theorem 2: DFT's steady-state error on the matched stream", header, rows)
+    return Findings({"steady-state": table}, {"steady-state": [panels]})
 
 
 def _least_squares(outputs: np.ndarray, y: np.ndarray) -> float:

@@ -31,7 +31,7 @@ PAGE = """<!doctype html>
 
 def render(model: Any, scores: Scores, history: History, *, target: str, source: str) -> str:
     """The page for a run that has learned from at least one row."""
-    importance = models.importance(model)
+    importance = model.importance()
     sections = [
         *_overview(model, scores, history),
         "<h2>Error over time</h2>",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from adaptree.core.model import Model
+from adaptree.base.model import Model
 
 GRID = 64
 SLOPE_STEP = 0.1  # In cells. Short, so that few differences straddle the edge of a region.
@@ -37,7 +37,8 @@ class Regions(NamedTuple):
 
 def slice_model(model: Model, ranked_columns: list[str | int]) -> Slice | None:
     """Along the first two of these columns that are numbers and vary. None if none does."""
-    names, sample = list(model.columns), model._learner.stream.sample[: model.rows_seen]
+    recent = model.sampled_rows()
+    names, sample = recent.names, recent.values
     present = [column[~np.isnan(column)] for column in sample.T]
     places = [names.index(name) for name in ranked_columns if model.columns[name] == "number"]
     places = [place for place in places if len(np.unique(present[place])) > 1][:2]
@@ -52,7 +53,7 @@ def slice_model(model: Model, ranked_columns: list[str | int]) -> Slice | None:
         rows = np.tile(typical, (grids[0].size, 1))
         rows[:, places] = np.column_stack([grid.ravel() for grid in grids])
         rows[:, places[shifted]] += by
-        return model._predict_known(rows).reshape(grids[0].shape)
+        return model.predict(recent._replace(values=rows)).reshape(grids[0].shape)
 
     centre, slopes = predict(), []
     for axis, own_ticks in enumerate(ticks):

@@ -1,6 +1,6 @@
 """The Spark jobs. Scheduling, checkpoints and recovery are all Spark's own."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike, fspath
 from typing import Any
 
@@ -11,23 +11,19 @@ from pyspark.sql import functions as sql
 from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
 from pyspark.sql.types import BinaryType, StructType
 
-from adaptree.catalogue import load_bytes
-from adaptree.core.model import Model
-from adaptree.core.saving import describe_options
-from adaptree.lagged import Lagged
-from adaptree.per_key import PerKey
-from adaptree.per_key.keys import check_key
-from adaptree.per_key.members import Member, plain_model
+from adaptree.base.estimator import Estimator
+from adaptree.base.wrapper import check_model
+from adaptree.inputs.keys import check_key
 from adaptree.spark.transport import Transport
 from adaptree.spark.worker import learn_key, predict_key
-from adaptree.wrapper import check_model
-
-Functions = Iterable[Callable[..., Any]]
+from adaptree.storage.files import from_bytes, to_bytes
+from adaptree.storage.snapshots import Functions
+from adaptree.wrappers.per_key import PerKey
 
 
 def run(
     frame: DataFrame,
-    model: Member | None = None,
+    model: Estimator | None = None,
     *,
     key: str,
     order_by: str,
@@ -48,7 +44,7 @@ def run(
     """
     if frame.isStreaming:
         raise ValueError("this frame is streaming: use adaptree.spark.run_stream")
-    model = check_model(model, Model, Lagged)
+    model = check_model(model)
     transport = Transport(frame, key, order_by, target, features, weight, coverage)
     plan, sent = transport.plan, transport.sent
 
@@ -67,7 +63,7 @@ def run(
 
 def run_stream(
     frame: DataFrame,
-    model: Member | None = None,
+    model: Estimator | None = None,
     *,
     key: str,
     order_by: str,
@@ -84,7 +80,7 @@ def run_stream(
     """
     if not frame.isStreaming:
         raise ValueError("this frame is not streaming: use adaptree.spark.run")
-    model = check_model(model, Model, Lagged)
+    model = check_model(model)
     transport = Transport(frame, key, order_by, target, features, weight, coverage)
     plan = transport.plan
 
@@ -137,19 +133,18 @@ def read_models(spark: SparkSession, checkpoint: str | PathLike[str]) -> DataFra
 
 def collect_models(models: DataFrame, *, functions: Functions = ()) -> PerKey:
     """The models as a fleet on the driver. Once saved, it loads on a machine without Spark."""
-    members: dict[Any, Member] = {}
+    members: dict[Any, Estimator] = {}
     functions = list(functions)
     for key, saved in _check_models(models).toLocalIterator():
         if key in members:
             raise ValueError(f"the key {key!r} has more than one model")
         source = f"the model of the key {key!r}"
-        members[check_key(key)] = load_bytes(bytes(saved or b""), source, functions)[0]
-    kinds = {(repr(m), repr(describe_options(plain_model(m).options))) for m in members.values()}
-    if len(kinds) != 1:
+        members[check_key(key)] = from_bytes(bytes(saved or b""), source, functions)[0]
+    if len({to_bytes(model.clone()) for model in members.values()}) != 1:
         raise ValueError("a fleet needs one or more models, all of one kind and the same options")
     fleet = PerKey(next(iter(members.values())).clone())
     fleet.max_keys = max(fleet.max_keys, len(members))
-    fleet._models = members
+    fleet.adopt(members)
     return fleet
 
 

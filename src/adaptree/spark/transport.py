@@ -13,8 +13,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql import types as kinds
 
-from adaptree.core.encoding import CATEGORY, DATETIME, NUMBER
-from adaptree.core.errors import check_number
+from adaptree.errors import check_number
+from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER
 from adaptree.spark.worker import Feature, Plan
 
 Convert = Callable[[Column], Column]
@@ -149,7 +149,7 @@ def _as_key(column: Column, dtype: kinds.DataType) -> Column:
 
 
 def _as_number(column: Column, dtype: kinds.DataType) -> Column:
-    """As in `core.values`: a moment is its seconds on the local clock, here the session's."""
+    """As in `inputs.values`: a timestamp is its local time in seconds, here the session's."""
     return _clock_micros(column) / 1e6 if isinstance(dtype, _DATES) else column.cast("double")
 
 

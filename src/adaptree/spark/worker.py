@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from adaptree.catalogue import load_bytes
-from adaptree.core.encoding import CATEGORY
-from adaptree.core.errors import RowError
-from adaptree.core.rows import NOTHING, Rows
-from adaptree.core.saving import to_bytes
-from adaptree.core.values import encode_all
-from adaptree.lagged import Lagged
-from adaptree.per_key.members import Member, plain_model
+from adaptree.base.estimator import Estimator, interval_levels
+from adaptree.base.pieces import past_faults
+from adaptree.base.protocol import Batch, Result
+from adaptree.inputs.kinds import CATEGORY
+from adaptree.inputs.rows import NOTHING, Rows
+from adaptree.inputs.values import encode_all
+from adaptree.storage.files import from_bytes, to_bytes
+from adaptree.storage.snapshots import own_functions
 
-RETRY_ROWS = 64  # After a fault the model gets few rows at first, in case more faults follow.
 LATE = "it came after later rows of its key, and a Lagged model cannot go back in time"
 
 
@@ -37,7 +36,7 @@ class Plan(NamedTuple):
 
 
 def learn_key(
-    plan: Plan, start: Member, frame: pd.DataFrame, saved: bytes | None = None
+    plan: Plan, start: Estimator, frame: pd.DataFrame, saved: bytes | None = None
 ) -> tuple[pd.DataFrame, bytes | None]:
     """The answers, and the model after them. It goes on from `saved`, or else from `start`."""
     group = _Group(plan, frame)
@@ -47,15 +46,16 @@ def learn_key(
     if saved is None:
         model = copy.deepcopy(start)
     else:
-        options = plain_model(start).options
-        model, notes = load_bytes(saved, "a key's state", filter(callable, options.values()))
-    if isinstance(model, Lagged) and group.steps.any():
+        model, notes = from_bytes(
+            saved, "a key's state", own_functions(start.snapshot().description)
+        )
+    if model.sequential and group.steps.any():
         order = group.frame["order"]
         if "latest" in notes:
             group.refuse((order < notes["latest"]).to_numpy(), LATE)
         if group.steps.any():
             notes = {"latest": order[group.steps].iloc[-1:].tolist()[0]}
-    group.feed(model, *group.read_outcomes())
+    group.advance(model, *group.read_outcomes())
     return group.answers(), to_bytes(model, notes)
 
 
@@ -66,8 +66,8 @@ def predict_key(
     try:
         if len(found) != 1:
             raise ValueError(f"its key has {len(found) or 'no'} models")
-        model = load_bytes(bytes(found[0] or b""), "its key's model", functions)[0]
-        if isinstance(model, Lagged) and "order" not in frame:
+        model = from_bytes(bytes(found[0] or b""), "its key's model", functions)[0]
+        if model.sequential and "order" not in frame:
             raise ValueError("a Lagged model needs order_by")
     except ValueError as error:
         group = _Group(plan._replace(features=()), frame)
@@ -77,7 +77,7 @@ def predict_key(
     group = _Group(
         plan._replace(features=tuple(f for f in plan.features if f.name in known)), frame
     )
-    group.feed(model, NOTHING, NOTHING)
+    group.advance(model, NOTHING, NOTHING)
     return group.answers()
 
 
@@ -88,7 +88,7 @@ class _Group:
         if "order" in frame:
             frame = frame.sort_values(["order", "tie"], ignore_index=True)
         self.frame, self._plan, count = frame, plan, len(frame)
-        self._predictions, self._margins = np.full((2, count), np.nan)
+        self._predictions, self._bounds = np.full(count, np.nan), np.full((count, 2), np.nan)
         self._problems = np.full(count, None)
         self._good = np.ones(count, bool)
         self.steps = np.ones(count, bool)  # The rows that the model gets, even if only as a gap.
@@ -120,32 +120,23 @@ class _Group:
         self._report(rows, problem)
         self.steps = self.steps & ~rows
 
-    def feed(self, model: Member, y: np.ndarray, w: np.ndarray) -> None:
+    def advance(self, model: Estimator, y: np.ndarray, w: np.ndarray) -> None:
         """Give the rows to the model, passing over any that it refuses."""
-        waiting = np.flatnonzero(self.steps)
-        size = len(waiting)
-        while len(part := waiting[:size]):
-            outcomes = (y[part], w[part]) if len(y) else (y, w)
-            try:
-                answers = model._advance(self._rows.take(part), *outcomes, self._plan.coverage)
-            except RowError as error:
-                if error.row and len(y):  # The call was undone, so first redo the rows before.
-                    size = error.row
-                    continue
-                # Without learning, nothing could change for the rest of the rows.
-                refused = part[:1] if error.row == 0 and len(y) else part
-                self._report(refused, str(error.at(None)))
-                waiting, size = waiting[len(refused) :], RETRY_ROWS
+        steps, coverage = np.flatnonzero(self.steps), self._plan.coverage
+        levels = interval_levels(coverage) if coverage else NOTHING
+        batch = Batch(self._rows, y, w, len(y) > 0, levels).take(steps)
+        for part, outcome in past_faults(model, batch):
+            if isinstance(outcome, Result):
+                self._predictions[steps[part]] = outcome.predictions
+                self._bounds[steps[part], : len(levels)] = outcome.quantiles
             else:
-                self._predictions[part] = answers[0]
-                self._margins[part] = answers[1] if self._plan.coverage else 0.0
-                waiting, size = waiting[len(part) :], 2 * size
+                self._report(steps[part], str(outcome.at(None)))
 
     def answers(self) -> pd.DataFrame:
         predictions = np.where(self._good, self._predictions, np.nan)
         added: dict[str, Any] = {"prediction": predictions}
         if self._plan.coverage:
-            added |= {"lower": predictions - self._margins, "upper": predictions + self._margins}
+            added["lower"], added["upper"] = np.where(self._good, self._bounds.T, np.nan)
         added["problem"] = pd.Series(self._problems, dtype=object)
         answers = {name: self.frame[name] for name in self._plan.carried} | added
         return pd.DataFrame({name: _unchunked(column) for name, column in answers.items()})

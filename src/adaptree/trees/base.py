@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel
-from adaptree.core.driver import drive
-from adaptree.core.errors import check_choice, check_number
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.vectors import padded
+from adaptree.engine.loop import make_kernel
+from adaptree.errors import check_choice, check_number
 from adaptree.filters.basis import FAMILIES, check_order, check_size, new_basis
 from adaptree.filters.rates import check_rate
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import padded
 from adaptree.trees import mixture
 from adaptree.trees.least_squares import new_least_squares
 from adaptree.trees.nodes import RIDGE
@@ -115,7 +115,7 @@ class TreeModel(SplitModel):
         self, name: str, predict: Callable[..., float], update: Callable[..., None]
     ) -> Kernel:
         parts = (part for part, present in self._parts().items() if present)
-        return _drive_once("-".join([name, *parts]), predict, update)
+        return _make_kernel_once("-".join([name, *parts]), predict, update)
 
     def node_weights(self) -> np.ndarray:
         """Each node's weight w, in heap order: the children of node p are 2p + 1 and 2p + 2.
@@ -123,7 +123,7 @@ class TreeModel(SplitModel):
         With `mixer="vaw"` it is the factor on the node's estimate.
         """
         with self._lock:
-            tree = self._learner.state
+            tree = self._engine.state
             weights = mixture.node_shares(tree) if self.mixer == "vaw" else tree.weights
             return weights[: len(tree.models)].copy()
 
@@ -150,21 +150,19 @@ class TreeModel(SplitModel):
         if self.basis != "linear":
             raise ValueError(f"with basis={self.basis!r} no region is linear: see local_model")
         with self._lock:
-            tree = self._learner.state
+            tree = self._engine.state
             totals = mixture.node_shares(tree)[:, None] * tree.models
             for child in range(1, len(totals)):
                 totals[child] += totals[(child - 1) // 2]
             return self._in_user_units(totals[len(tree.planes) :], of_target=True)
 
-    def _trace(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `run`, and each row's delta by node: what the mixer had to mix, for the theorems."""
-        predictions, estimates = np.empty(len(y)), np.zeros((len(y), 2 ** (self.depth + 1) - 1))
+    def node_estimates(self) -> np.ndarray:
+        """Each node's estimate delta for the last row predicted: what the mixer had to mix."""
         with self._lock:
-            for row in range(len(y)):
-                predictions[row] = self.run(X[row : row + 1], y[row : row + 1])[0]
-                tree = self._learner.state
-                estimates[row, tree.path] = tree.estimates[: len(tree.path)]
-        return predictions, estimates
+            tree = self._engine.state
+            estimates = np.zeros(len(tree.models))
+            estimates[tree.path] = tree.estimates[: len(tree.path)]
+            return estimates
 
 
-_drive_once = cache(drive)
+_make_kernel_once = cache(make_kernel)

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel, step
-from adaptree.core.driver import drive
-from adaptree.core.errors import check_number
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.vectors import add_scaled, dot, inner
+from adaptree.engine.loop import make_kernel
+from adaptree.errors import check_number
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import add_scaled, dot, inner
 from adaptree.trees.splits import SplitModel, route
 
 
-class Context(NamedTuple):
+class ContextTree(NamedTuple):
     models: np.ndarray  # (nodes, x).
     rows: np.ndarray  # (nodes,): how many each has learned.
     log_odds: np.ndarray  # (inner nodes,).
@@ -34,9 +34,8 @@ class Context(NamedTuple):
     path: np.ndarray
     estimates: np.ndarray
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("models", "rows", "log_odds")
+    def saved(self) -> dict[str, Any]:
+        return {"models": self.models, "rows": self.rows, "log_odds": self.log_odds}
 
 
 class CTW(SplitModel):
@@ -46,7 +45,8 @@ class CTW(SplitModel):
         depth: From 0 to 12. A row costs O(inputs * depth).
         learning_rate: The step mu of each node's own linear filter. None takes a normalised step.
         splits: As for `DFT`.
-        bound: The A of a = 4 A^2, in spreads of the target, or in its units if it is not scaled.
+        bound: The A of a = 4 A^2, in standard deviations of the target, or in its units if it is
+            not scaled.
             The guarantee needs targets and estimates within it; a smaller one adapts sooner.
         scale: Whether to standardise inputs and target with running statistics.
 
@@ -77,7 +77,7 @@ class CTW(SplitModel):
     def partition_weights(self) -> dict[tuple[int, ...], float]:
         """The factor on each partition's prediction, keyed by the nodes that are its regions."""
         with self._lock:
-            log_odds = self._learner.state.log_odds.copy()
+            log_odds = self._engine.state.log_odds.copy()
         # The chance that a pruning that gets to each node stops there.
         stops = np.append(np.exp(-np.logaddexp(0, -log_odds)), np.ones(2**self.depth))
 
@@ -89,10 +89,10 @@ class CTW(SplitModel):
 
         return {leaves: weight(leaves) for leaves in self._partitions()}
 
-    def _new_state(self, columns: Columns) -> Context:
+    def _new_state(self, columns: Columns) -> ContextTree:
         planes, anchors = self._starting_planes(columns)
         nodes = 2 * len(planes) + 1
-        return Context(
+        return ContextTree(
             models=aligned_zeros((nodes, planes.shape[1])),
             rows=np.zeros(nodes),
             log_odds=np.zeros(len(planes)),
@@ -109,7 +109,7 @@ class CTW(SplitModel):
 
 
 @step
-def predict(tree: Context, x: np.ndarray, raw: np.ndarray) -> float:
+def predict(tree: ContextTree, x: np.ndarray, raw: np.ndarray) -> float:
     route(tree, x, raw)
     prediction, remaining, depth = 0.0, 1.0, len(tree.path) - 1
     for level, node in enumerate(tree.path):
@@ -121,7 +121,9 @@ def predict(tree: Context, x: np.ndarray, raw: np.ndarray) -> float:
 
 
 @step
-def update(tree: Context, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
+def update(
+    tree: ContextTree, x: np.ndarray, target: float, prediction: float, weight: float
+) -> None:
     length, depth = inner(x, x), len(tree.path) - 1
     below = 0.0  # The change in ln P of the child on the path.
     for level in range(depth, -1, -1):
@@ -147,4 +149,4 @@ def _softplus(log_odds: float) -> float:
     return max(log_odds, 0.0) + math.log1p(math.exp(-abs(log_odds)))
 
 
-_KERNEL = drive("CTW", predict, update)
+_KERNEL = make_kernel("CTW", predict, update)

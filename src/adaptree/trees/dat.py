@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel, step
-from adaptree.core.errors import check_number
-from adaptree.core.lane_math import total
-from adaptree.core.lanes import broadcast, load, store
-from adaptree.core.vectors import STRIDE, add_scaled, dots, inner, unsigned
+from adaptree.errors import check_number
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.lane_math import total
+from adaptree.simd.lanes import broadcast, load, store
+from adaptree.simd.vectors import STRIDE, add_scaled, dots, inner, unsigned
 from adaptree.trees.base import TreeModel
 from adaptree.trees.dft import DFT
 from adaptree.trees.mixture import (
@@ -21,10 +21,10 @@ from adaptree.trees.mixture import (
     direction,
     forecast,
     four_shares,
-    teach_all_weights,
-    teach_forecaster,
+    update_all_weights,
+    update_forecaster,
 )
-from adaptree.trees.nodes import MODEL_STEP, next_rate, teach_model
+from adaptree.trees.nodes import MODEL_STEP, next_rate, update_model
 from adaptree.trees.separators import check_separator, new_separator, separate, steepness
 from adaptree.trees.splits import named_splits
 from adaptree.trees.state import Tree
@@ -184,6 +184,6 @@ def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: 
     for node in range(len(tree.models)):
         reach = tree.reach[node]
         change = direction(tree.forecaster, tree, node) * reach * (model_rate * error)
-        teach_model(tree.solver, tree.models, node, terms, change, target, reach * weight)
-    teach_all_weights(tree.forecaster, tree, weight_rate * error)
-    teach_forecaster(tree.forecaster, target, weight)
+        update_model(tree.solver, tree.models, node, terms, change, target, reach * weight)
+    update_all_weights(tree.forecaster, tree, weight_rate * error)
+    update_forecaster(tree.forecaster, target, weight)

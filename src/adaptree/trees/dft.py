@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import Kernel, step
-from adaptree.core.vectors import dot, inner, unsigned
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.vectors import dot, inner, unsigned
 from adaptree.trees.base import TreeModel
 from adaptree.trees.mixture import (
     WEIGHT_STEP,
@@ -16,10 +16,10 @@ from adaptree.trees.mixture import (
     forecast,
     share,
     sibling,
-    teach_forecaster,
-    teach_path_weights,
+    update_forecaster,
+    update_path_weights,
 )
-from adaptree.trees.nodes import MODEL_STEP, next_rate, teach_model
+from adaptree.trees.nodes import MODEL_STEP, next_rate, update_model
 from adaptree.trees.splits import route
 from adaptree.trees.state import Tree
 
@@ -113,6 +113,6 @@ def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: 
         weight_rate = normalised(WEIGHT_STEP, weight, 1 + estimates)
     for level in range(len(tree.path)):
         change = direction(tree.forecaster, tree, level) * model_rate * error
-        teach_model(tree.solver, tree.models, tree.path[level], terms, change, target, weight)
-    teach_path_weights(tree.forecaster, tree, weight_rate * error)
-    teach_forecaster(tree.forecaster, target, weight)
+        update_model(tree.solver, tree.models, tree.path[level], terms, change, target, weight)
+    update_path_weights(tree.forecaster, tree, weight_rate * error)
+    update_forecaster(tree.forecaster, target, weight)

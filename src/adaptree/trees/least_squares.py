@@ -5,13 +5,13 @@ no rounding can make P indefinite.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.core.compiling import step
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.vectors import add_scaled, dot, inner
+from adaptree.simd.compiling import step
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import add_scaled, dot, inner
 
 
 class LeastSquares(NamedTuple):
@@ -21,9 +21,8 @@ class LeastSquares(NamedTuple):
     whitened: np.ndarray  # R x.
     gain: np.ndarray  # P x, as one row.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("roots",)
+    def saved(self) -> dict[str, Any]:
+        return {"roots": self.roots}
 
 
 def new_least_squares(fits: int, size: int, ridge: float) -> LeastSquares:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from adaptree.core.compiling import step
-from adaptree.core.lanes import Vector, aligned_zeros, load, store
-from adaptree.core.vectors import STRIDE, dot, padded, unsigned
+from adaptree.simd.compiling import step
+from adaptree.simd.lanes import Vector, aligned_zeros, load, store
+from adaptree.simd.vectors import STRIDE, dot, padded, unsigned
 from adaptree.trees.least_squares import absorb, leverage, new_least_squares
 from adaptree.trees.state import Forecaster, Tree
 
@@ -116,7 +116,7 @@ def forecast(forecaster: Forecaster | None, tree: Tree, mixed: float) -> float:
 
 
 @step
-def teach_forecaster(forecaster: Forecaster | None, target: float, weight: float) -> None:
+def update_forecaster(forecaster: Forecaster | None, target: float, weight: float) -> None:
     if forecaster is not None:
         error = target - dot(forecaster.weights, 0, forecaster.estimates)
         absorb(forecaster.solver, 0, forecaster.weights, error, weight)
@@ -131,7 +131,7 @@ def _refresh_mean(tree: Tree, node: int) -> None:
 
 
 @step
-def teach_path_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
+def update_path_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
     """The paper's mixer: add `pull` times its estimate to the weight of each node on the path."""
     if forecaster is None:
         for level in range(len(tree.path)):
@@ -143,7 +143,7 @@ def teach_path_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -
 
 
 @step
-def teach_all_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
+def update_all_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
     """The same for every node."""
     if forecaster is None:
         for first in range(0, len(tree.weights), STRIDE):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from adaptree.core.compiling import step
-from adaptree.core.vectors import add_scaled, dot
+from adaptree.simd.compiling import step
+from adaptree.simd.vectors import add_scaled, dot
 from adaptree.trees.least_squares import LeastSquares, absorb, leverage
 
 MODEL_STEP = 0.1  # The most of a row's error that the models' normalised step removes.
@@ -20,7 +20,7 @@ def next_rate(clock: np.ndarray | None, rate: float) -> float:
 
 
 @step
-def teach_model(
+def update_model(
     solver: LeastSquares | None,
     models: np.ndarray,
     node: int,

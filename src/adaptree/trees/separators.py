@@ -9,11 +9,11 @@ from typing import Any
 import numba
 import numpy as np
 
-from adaptree.core.compiling import step
-from adaptree.core.errors import check_choice
-from adaptree.core.lane_math import pick, power_of_two
-from adaptree.core.lanes import Vector, store
-from adaptree.core.vectors import STRIDE, clamp_lanes
+from adaptree.errors import check_choice
+from adaptree.simd.compiling import step
+from adaptree.simd.lane_math import pick, power_of_two
+from adaptree.simd.lanes import Vector, store
+from adaptree.simd.vectors import STRIDE, clamp_lanes
 from adaptree.trees.state import Separator, Tree
 
 NUDGE = 1e-5  # Of the central difference: it balances rounding against curvature.

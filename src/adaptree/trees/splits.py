@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.columns import Columns
-from adaptree.core.compiling import step
-from adaptree.core.errors import check_choice, check_integer
-from adaptree.core.lane_math import bits
-from adaptree.core.lanes import aligned_zeros
-from adaptree.core.model import Model
-from adaptree.core.rows import Name
-from adaptree.core.vectors import dots_of, padded
+from adaptree.base.model import Model
+from adaptree.errors import check_choice, check_integer
 from adaptree.filters.given import by_input, check_matrix
+from adaptree.inputs.columns import Columns
+from adaptree.inputs.rows import Name
+from adaptree.simd.compiling import step
+from adaptree.simd.lane_math import bits
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import dots_of, padded
 from adaptree.trees.mixture import levels, list_partitions
 
 MAX_DEPTH = 12
@@ -33,7 +33,7 @@ class SplitModel(Model):
         Rows on which it is 0 or more belong to node 2p + 2. It can be another tree's `splits`.
         """
         with self._lock:
-            tree = self._learner.state
+            tree = self._engine.state
             planes = self._in_user_units(tree.planes, of_target=False)
             if len(tree.anchors):
                 planes += np.roll(tree.anchors[:, : planes.shape[1]], -1, axis=1)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.core.encoding import NUMBER
-from adaptree.core.errors import InputError, check_integer
-from adaptree.core.rows import read_rows
+from adaptree.errors import InputError, check_integer
+from adaptree.inputs.kinds import NUMBER
+from adaptree.inputs.rows import read_rows
 from adaptree.trees.splits import MAX_DEPTH, named_splits
 
 
@@ -50,15 +50,15 @@ def _halve(X: Any, depth: int, choose_direction: Callable[[np.ndarray], np.ndarr
         raise InputError("splits need a sample with a column, and a row that has no missing value")
 
     varies = np.ptp(sample, axis=0) > 0
-    centre, spread = sample.mean(axis=0), np.where(varies, sample.std(axis=0), np.inf)
-    planes, cells = np.zeros((inner, len(centre) + 1)), [(sample - centre) / spread]
+    centre, std = sample.mean(axis=0), np.where(varies, sample.std(axis=0), np.inf)
+    planes, cells = np.zeros((inner, len(centre) + 1)), [(sample - centre) / std]
     for node in range(inner):
         cell = cells[node]
         direction = choose_direction(cell) if len(cell) else np.zeros(len(centre))
         heights = cell @ direction
         cut = _middle(heights)
         if np.isfinite(cut):  # Otherwise the plane stays 0, which sends all rows the same way.
-            slopes = direction / spread
+            slopes = direction / std
             planes[node] = np.append(slopes, -cut - slopes @ centre) / heights.std()
         cells += [cell[heights < cut], cell[heights >= cut]]
     return planes if rows.by_position else named_splits(rows.names, planes)

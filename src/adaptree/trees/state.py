@@ -19,9 +19,8 @@ class Forecaster(NamedTuple):
     solver: LeastSquares
     estimates: np.ndarray  # Scratch. delta.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        return ("weights", "solver")
+    def saved(self) -> dict[str, Any]:
+        return {"weights": self.weights, "solver": self.solver}
 
 
 class Separator(NamedTuple):
@@ -62,7 +61,13 @@ class Tree(NamedTuple):
     gate_floor: float = 0.0  # s+.
     slope_cap: float = 0.0  # The most that s (1 - s) counts for.
 
-    @property
-    def LEARNED(self) -> tuple[str, ...]:
-        names = "planes", "models", "weights", "mean_weights", "clock", "solver", "forecaster"
-        return tuple(name for name in names if getattr(self, name) is not None)
+    def saved(self) -> dict[str, Any]:
+        return {
+            "planes": self.planes,
+            "models": self.models,
+            "weights": self.weights,
+            "mean_weights": self.mean_weights,
+            "clock": self.clock,
+            "solver": self.solver,
+            "forecaster": self.forecaster,
+        }

@@ -1,0 +1,161 @@
+"""The public methods of every model and wrapper, written once on top of the protocol."""
+
+import threading
+from collections.abc import Sized
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from adaptree import first_release
+from adaptree.base.protocol import Batch, Result, Stateful
+from adaptree.errors import RowError, check_number
+from adaptree.inputs.rows import (
+    NOTHING,
+    Rows,
+    read_numbers,
+    read_outcome,
+    read_row,
+    read_rows,
+    read_weights,
+)
+from adaptree.inputs.signals import read_sample, read_signal
+from adaptree.storage import pickles
+from adaptree.storage.atomic import StrPath, write_atomically
+from adaptree.storage.files import to_bytes
+from adaptree.storage.snapshots import describe_class
+
+
+class Estimator(Stateful):
+    """An online regressor: predict a number, see the truth, learn, repeat.
+
+    Inputs are matched by name (mappings, data frames) or by position (sequences, arrays), and may
+    be numbers, booleans, text, dates or times. None, NaN and an absent name all mean missing.
+    A call that is refused leaves the model as it was. Threads that share a model take turns.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._lock, self._options = threading.RLock(), options
+        vars(self).update(options)  # Each option is also a read-only attribute.
+
+    def predict_one(self, x: Any = None) -> float:
+        """Predict the target of one row. This changes nothing."""
+        return self._advance_one(x, Batch)
+
+    def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
+        """Learn from one row with target `y` and weight `w`. A weight of 0 teaches nothing."""
+        outcome = read_outcome(y, w)
+        self._advance_one(x, lambda row: Batch(row, *outcome, learning=True))
+
+    def predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """Predict the target of each row. This changes nothing.
+
+        Only a model of a signal has a use for the rows' targets `y`: they are later rows' lags.
+        """
+        return self._predict(X, y).predictions
+
+    def learn(self, X: Any, y: Any, w: Any = None) -> None:
+        """Learn from each row in turn. Rows whose target is missing are counted as skipped."""
+        self._run(X, y, w)
+
+    def run(self, X: Any, y: Any, w: Any = None) -> np.ndarray:
+        """Predict each row and then learn from it. Returns the predictions."""
+        return self._run(X, y, w).predictions
+
+    def predict_interval(
+        self, X: Any, coverage: float = 0.9, *, y: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds that hold the target in about `coverage` of rows.
+
+        They come from the model's own recent errors, and are infinite while those are too few.
+        """
+        lower, upper = self._predict(X, y, interval_levels(coverage)).quantiles.T.copy()
+        return lower, upper
+
+    def run_interval(
+        self, X: Any, y: Any, w: Any = None, *, coverage: float = 0.9
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `run`, with each row's interval: returns the predictions, lower and upper bounds."""
+        predictions, quantiles = self._run(X, y, w, interval_levels(coverage))
+        lower, upper = quantiles.T.copy()
+        return predictions, lower, upper
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments, apart from any model."""
+        return dict(self._options)
+
+    def clone(self, **changes: Any) -> Self:
+        """One that has learned nothing, with these options but for `changes`."""
+        return type(self)(**self._options | changes)
+
+    def save(self, path: StrPath) -> None:
+        """Write the model to one file, which `adaptree.load` opens.
+
+        A file already at `path` is replaced only once the new one is whole and on the disk.
+        """
+        write_atomically(path, to_bytes(self))
+
+    def _predict(self, X: Any, y: Any, levels: np.ndarray = NOTHING) -> Result:
+        batch = self._read(X, len(y) if isinstance(y, Sized) else None)
+        batch.levels = levels
+        if y is not None:
+            batch.targets = read_numbers(y, "target", len(batch))
+        return self.advance(batch)
+
+    def _run(self, X: Any, y: Any, w: Any, levels: np.ndarray = NOTHING) -> Result:
+        batch = self._read(X, len(y) if isinstance(y, Sized) else 0)
+        batch.targets = read_numbers(y, "target", len(batch))
+        batch.weights, batch.learning, batch.levels = read_weights(w, len(batch)), True, levels
+        return self.advance(batch)
+
+    def _read(self, X: Any, count: int | None) -> Batch:
+        """`count` is the number of rows, if something other than X tells it."""
+        return Batch(read_signal(X, count) if self.sequential else read_rows(X))
+
+    def _read_one(self, x: Any) -> Rows:
+        return read_sample(x) if self.sequential else read_row(x)
+
+    def _advance_one(self, x: Any, ask: Any) -> float:
+        try:
+            return self.advance(ask(self._read_one(x))).predictions.item()
+        except RowError as error:
+            raise error.at(None) from None
+
+    def _describe(self, **more: Any) -> dict[str, Any]:
+        return {"class": describe_class(type(self)), "options": self.options, **more}
+
+    def _twin(self, **changes: Any) -> Self:
+        """A shallow copy. `copy.copy` would go through a snapshot."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **changes)
+        return twin
+
+    def _arguments(self) -> list[str]:
+        def show(value: Any) -> str:
+            return f"<array {value.shape}>" if isinstance(value, np.ndarray) else repr(value)
+
+        return [f"{name}={show(value)}" for name, value in self._options.items()]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._arguments())})"
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, option: str) -> Any: ...
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_options", ()) and not hasattr(type(self), name):
+            raise AttributeError(f"{name} cannot be changed: use model.clone({name}=...)")
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickles.unpickle, tuple(self.snapshot())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        first_release.set_state(self, state)
+
+
+def interval_levels(coverage: float) -> np.ndarray:
+    """The two quantiles that bound a central interval."""
+    tail = (1 - check_number("coverage", coverage, 0, 1)) / 2
+    return np.array([tail, 1 - tail])

@@ -1,0 +1,151 @@
+"""A plain model: one kernel in the engine's loop."""
+
+import threading
+from abc import abstractmethod
+from itertools import cycle
+from typing import Any, ClassVar, Self
+
+from adaptree.base.estimator import Estimator
+from adaptree.base.inspection import Inspection
+from adaptree.base.pieces import in_pieces
+from adaptree.base.protocol import Batch, Result
+from adaptree.engine.fast_path import FastPath
+from adaptree.engine.loop import new_loop
+from adaptree.engine.pools import POOLS, Pool
+from adaptree.engine.state import Engine
+from adaptree.errors import InputError, check_choice
+from adaptree.inputs.columns import NO_COLUMNS, Columns
+from adaptree.inputs.rows import NOTHING
+from adaptree.simd.compiling import Kernel
+from adaptree.storage.migrations import FORMAT_VERSION, migrate
+from adaptree.storage.snapshots import Snapshot
+
+
+class Model(Inspection, Estimator):
+    """A subclass checks its options, passes them here, and supplies `_new_state` and `_kernel`."""
+
+    _max_inputs: ClassVar[int] = 10_000
+    _long_tails: ClassVar[bool] = False  # Whether the kernel can take inputs past the usual clip.
+    _columns = NO_COLUMNS
+    _allocated: Engine | None = None  # Made when first needed, so that widening a new one is free.
+    _fast_path: FastPath | None = None
+    _pool: Pool | None = None  # Where the arrays of a spawned model come from.
+    _pools: Any = None  # Those of the models that this one spawns, in turn.
+
+    def __init__(self, *, scale: bool, **options: Any) -> None:
+        super().__init__(**options, scale=bool(check_choice("scale", scale, (True, False))))
+
+    @abstractmethod
+    def _new_state(self, columns: Columns) -> Any:
+        """The kernel's arrays before any learning, for x = (1, the inputs, padding).
+
+        When columns join later, what was learned is copied to the start of each axis of the new
+        arrays. So whatever belongs to a later input must lie after that of the earlier ones, and
+        padding must start as a later input would. The first state is for no columns at all.
+        """
+
+    @abstractmethod
+    def _kernel(self) -> Kernel:
+        """The result of `make_kernel`, made once for all models of the kind."""
+
+    def _check_state(self, state: Any) -> None:
+        """Raise ValueError if loaded arrays could steer the kernel, which checks no bounds."""
+
+    def predict_one(self, x: Any = None) -> float:
+        with self._lock:
+            prediction = self._fast_path.predict(x) if self._fast_path else None
+            if prediction is None:
+                prediction = super().predict_one(x)
+                self._fast_path = self._fast_path or FastPath(self._engine)
+        return prediction
+
+    def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
+        with self._lock:
+            fast = type(w) in (float, int) and w == 1 and self._fast_path
+            if not (fast and fast.learn(x, y)):
+                super().learn_one(x, y, w)
+                self._fast_path = self._fast_path or FastPath(self._engine)
+
+    def advance(self, batch: Batch) -> Result:
+        with self._lock:
+            joins = {}
+            if not self._columns.are(batch.rows):
+                if batch.feedback.lags:
+                    raise InputError("the inner model has learned columns that are not these lags")
+                self._columns.check(batch.rows)
+                if batch.learning:
+                    joins = self._columns.growth(batch.rows, batch.targets, batch.weights)
+            if batch.feedback.lags:  # `Lagged` has cut it to size, and takes it back if it fails.
+                return self._advance_known(batch)
+            return in_pieces(self, batch, self._advance_known, joins, self._may_diverge)
+
+    def _advance_known(self, batch: Batch) -> Result:
+        result, targets, weights = Result.blank(batch), batch.targets, batch.weights
+        if not (batch.learning or batch.feedback.lags):
+            targets = weights = NOTHING
+        X = self._columns.arrange(batch.rows)
+        self._engine.run(X, targets, weights, batch.levels, *result, batch.feedback)
+        return result
+
+    def may_refuse(self, batch: Batch) -> bool:
+        return self._may_diverge or not self._columns.fit(batch.rows)
+
+    @property
+    def _may_diverge(self) -> bool:
+        return self._options.get("learning_rate") is not None or not self._options["scale"]
+
+    def widen(self, columns: Columns) -> None:
+        if (inputs := len(columns.inputs)) > self._max_inputs:
+            raise InputError(
+                f"{type(self).__name__} takes at most {self._max_inputs:,} inputs, "
+                f"and these columns give {inputs:,}"
+            )
+        with self._lock:
+            wider = self._allocate(columns)
+            if self._allocated:
+                wider.copy_from(self._allocated)
+            self._use(wider)
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            arrays = {name: array.copy() for name, array in self._engine.arrays().items()}
+            return Snapshot(self._describe(columns=self._columns.describe()), arrays)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        with self._lock:
+            self._allocated = None
+            self.widen(Columns.from_description(snapshot.description["columns"]))
+            arrays = migrate(snapshot.arrays, snapshot.version)
+            self._engine.fill(arrays, whole=snapshot.version == FORMAT_VERSION)
+            self._check_state(self._engine.state)
+
+    def spawn(self) -> Self:
+        with self._lock:
+            self._pools = self._pools or cycle([Pool(threading.RLock()) for _ in range(POOLS)])
+            pool = next(self._pools)
+            twin = self._twin(_pool=pool, _lock=pool.lock, _allocated=None, _fast_path=None)
+            if self._allocated and not self._allocated.is_new:
+                twin._engine.copy_from(self._allocated)
+            return twin
+
+    @property
+    def rows_seen(self) -> int:
+        return super().rows_seen if self._allocated else 0
+
+    @property
+    def _engine(self) -> Engine:
+        if self._allocated is None:
+            with self._lock:
+                self._allocated = self._allocated or self._allocate(self._columns)
+        return self._allocated
+
+    def _use(self, engine: Engine) -> None:
+        self._allocated, self._columns, self._fast_path = engine, engine.columns, None
+
+    def _allocate(self, columns: Columns) -> Engine:
+        return self._pool.get(columns, self._build) if self._pool else self._build(columns)
+
+    def _build(self, columns: Columns) -> Engine:
+        fixed_rate = self._options.get("learning_rate") is not None
+        loop = new_loop(columns.kinds, self._options["scale"], fixed_rate, self._long_tails)
+        return Engine(columns, loop, self._new_state(columns), self._kernel())

@@ -1,0 +1,97 @@
+"""A model that holds another. By default it passes everything on, so a subclass says the rest."""
+
+import copy
+import threading
+from typing import Any, Self
+
+from adaptree import catalogue
+from adaptree.base.estimator import Estimator
+from adaptree.base.inspection import LocalModel
+from adaptree.base.protocol import Batch, Result
+from adaptree.inputs.columns import Columns
+from adaptree.inputs.rows import Name
+from adaptree.storage.snapshots import Snapshot
+
+
+class Wrapper(Estimator):
+    """One with arrays of its own adds them to the model's in `snapshot`, under unique names."""
+
+    def __init__(self, model: Estimator, **options: Any) -> None:
+        super().__init__(**options)
+        self._model = model
+
+    @property
+    def model(self) -> Any:
+        """The wrapper's own copy of the model that it was given."""
+        return self._model
+
+    def clone(self, **changes: Any) -> Self:
+        return super().clone(**{"model": self._model.clone(), **changes})
+
+    def advance(self, batch: Batch) -> Result:
+        return self._model.advance(batch)
+
+    def widen(self, columns: Columns) -> None:
+        self._model.widen(columns)
+
+    def snapshot(self) -> Snapshot:
+        description, arrays, _ = self._model.snapshot()
+        return Snapshot(self._describe(model=description), arrays)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._model.restore(snapshot.part(snapshot.description["model"], ""))
+
+    def spawn(self) -> Self:
+        with self._lock:
+            shared = "_lock", "_model", "_options"
+            own = copy.deepcopy({k: value for k, value in vars(self).items() if k not in shared})
+            return self._twin(**own, _lock=threading.RLock(), _model=self._model.spawn())
+
+    @property
+    def sequential(self) -> bool:
+        return self._model.sequential
+
+    @property
+    def columns(self) -> dict[Name, str]:
+        """Each known column's kind."""
+        return self._model.columns
+
+    @property
+    def inputs(self) -> tuple[Name, ...]:
+        """The numbers that the model is given, in the order of its coefficients."""
+        return self._model.inputs
+
+    @property
+    def rows_seen(self) -> int:
+        """How many rows were learned from."""
+        return self._model.rows_seen
+
+    @property
+    def rows_skipped(self) -> int:
+        """How many rows had no target."""
+        return self._model.rows_skipped
+
+    @property
+    def recent_error(self) -> float | None:
+        """The root mean square error of about the last 1,000 rows, each predicted one row ahead."""
+        return self._model.recent_error
+
+    def importance(self) -> dict[Name, float]:
+        """Each of the model's columns' share of the influence on predictions, the largest first."""
+        return self._model.importance()
+
+    def local_model(self, x: Any = None) -> LocalModel:
+        """The linear model that agrees with this one around the row `x`."""
+        return self._model.local_model(x)
+
+    def _arguments(self) -> list[str]:
+        return [repr(self._model), *super()._arguments()]
+
+
+def check_model(model: Any, kind: type = Estimator) -> Any:
+    """The model to wrap, which is a Forest if none is given. It must be for one stream."""
+    if model is None:
+        return catalogue.find_class("Forest")()
+    if not isinstance(model, kind) or hasattr(model, "keys"):
+        raise ValueError(f"model must be one such as adaptree.Forest(), not {model!r}")
+    return model

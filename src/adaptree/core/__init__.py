@@ -1,1 +1,0 @@
-"""What every model shares: columns, scaling, intervals, the row loop and the saved format."""

@@ -1,0 +1,227 @@
+"""Running standardisation of columns, which wild values and lasting changes do not break.
+
+Values are scaled by a *frame*: a centre and a standard deviation. Moving the frame changes the
+function that a model has learned, so it stays put until the running moments leave a dead zone
+around it. The moments count only changes of value: a long constant stretch cannot shrink the
+scale, and a rare flag gets the scale of its jumps.
+
+A record holds four columns, one in each lane. The very first is the target.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.lane_math import bits, maximum, minimum, pick, where
+from adaptree.simd.lanes import Vector, aligned_zeros, load, store
+from adaptree.simd.vectors import STRIDE, clamp_lanes, padded
+
+CLIP = 8.0  # Standard deviations from the centre past which a value is far, and at first cut off.
+WILD = 1e6  # Standard deviations past which a value that was not foreseen leaves the moments alone.
+MEMORY = 4000.0  # Changes over which the moments forget.
+WARM_UP = 16  # Values kept at the start, so that a wild one among them can be taken back.
+WARM_UP_CLIP = 30.0  # Typical distances from their median past which it is.
+SENTINEL = 1e18  # One such value at the start is taken for a fault, even with nothing to compare.
+SETTLING = 500.0  # Rows after which the dead zone has opened to one deviation and a factor of 2.
+RECENT = 1 / 16  # Rate of the moments that watch for a lasting change.
+TOO_WIDE = 40.0  # Recent mean square, in variances, that about 15 clipped values in a row reach.
+# Recent variances, in variances, below which a column has shrunk. An input that merely idles must
+# keep its frame, so it is let go early only if the model has begun to fail.
+NARROW_TARGET, NARROW_INPUT, NARROW_SUSPECT = 1e-5, 1e-8, 2e-4
+# Restarts that come within CALM rows each wait 4 times longer, so that two modes share one frame.
+CALM, FIRST_WAIT = 1000.0, 100.0
+FORESEEN = 4.0  # A target may be this many times its prediction.
+TAIL = 30.0  # An input this many times past its limit is a fault, and no part of a heavy tail.
+
+SCALES = np.dtype(
+    [
+        (name, np.float64, STRIDE)
+        for name in (
+            *("centre", "std", "inverse_std"),
+            *("mean", "variance", "last", "changes", "rows"),
+            *("recent_mean", "recent_variance", "recent_excess", "wait"),
+            *("peak", "was_far", "was_refused"),
+        )
+    ]
+    + [("first", np.float64, (STRIDE, WARM_UP))]
+)
+Scales = Any
+"""One record of dtype SCALES."""
+
+
+def new_scales(columns: int, running: bool) -> np.ndarray:
+    scales = aligned_zeros((padded(columns) // STRIDE,), SCALES)
+    scales["std"] = scales["inverse_std"] = 0.0 if running else 1.0
+    return scales
+
+
+@step
+def standardise(scales: Scales, values: Vector) -> Vector:
+    """The values' z-scores; 0 for as long as a column has been constant."""
+    return (values - load(scales.centre, 0)) * load(scales.inverse_std, 0)
+
+
+@step
+def target_limit(scales: Scales, prediction: float) -> float:
+    """Where a standardised target is cut off. Spikes are let in as the model comes to foresee them.
+
+    Within a run of far values the model would only be chasing them: that is left to `_watch`.
+    """
+    in_a_run = scales.was_far[0] and not scales.was_refused[0]
+    return CLIP if in_a_run else max(CLIP, FORESEEN * abs(prediction))
+
+
+@step
+def input_limits(scales: Scales) -> Vector:
+    """Where standardised inputs are cut off. A heavy tail is let in as it keeps coming."""
+    return maximum(load(scales.peak, 0), CLIP)
+
+
+@step
+def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, narrow: float) -> None:
+    """Take in values, of which NaN are missing. `limit` is the target's; `narrow` the inputs'."""
+    present, changes = values == values, load(scales.changes, 0)
+    warm = present & (changes >= WARM_UP)
+    store(scales.rows, 0, load(scales.rows, 0) + where(present & (changes > 1), 1.0, 0.0))
+    _follow_tails(scales, values, present, warm)
+
+    deviation, std = values - load(scales.mean, 0), load(scales.std, 0)
+    far, repeated = abs(deviation) > CLIP * std, values == load(scales.last, 0)
+    store(scales.was_far, 0, where(warm, where(far, 1.0, 0.0), load(scales.was_far, 0)))
+    # An input that is stuck, as in an outage, only has to be cut off.
+    fresh = warm & (~repeated | (far & is_target))
+    changed = fresh & _watch(scales, values, fresh, where(is_target, NARROW_TARGET, narrow))
+    limits = where(is_target, limit, CLIP)
+    wild = (limits == CLIP) & (abs(deviation) > WILD * std)
+    deviation = where(changed, deviation, clamp_lanes(deviation, limits * std))
+    _move_moments(scales, deviation, changed | (fresh & ~wild))
+
+    starting = present & ~warm & (~repeated | (changes == 0))
+    if bits(starting | changed):
+        _start_lanes(scales, values, bits(starting), bits(changed))
+    _drag_frames(scales)
+
+
+@step
+def _follow_tails(scales: Scales, values: Vector, present: Vector, warm: Vector) -> None:
+    size, limits = abs(standardise(scales, values)), input_limits(scales)
+    peak = load(scales.peak, 0) * where(present, 1 - 1 / MEMORY, 1.0)
+    in_tail = warm & (size > CLIP / 2) & (size < TAIL * limits) & (load(scales.was_far, 0) == 0)
+    # The floor keeps the peak from fading into the subnormal numbers, which are slow.
+    store(scales.peak, 0, maximum(peak, where(in_tail, 2 * minimum(size, limits), 1.0)))
+
+
+@step
+def _watch(scales: Scales, values: Vector, fresh: Vector, narrow: Vector) -> Vector:
+    """Where the recent values no longer fit the frame."""
+    rate, last = where(fresh, RECENT, 0.0), load(scales.last, 0)
+    values = where(fresh, values, last)
+    centre = load(scales.centre, 0)
+    deviation = clamp_lanes(values - centre, CLIP * load(scales.std, 0))
+    size = deviation * load(scales.inverse_std, 0)
+    mean, variance = load(scales.recent_mean, 0), load(scales.recent_variance, 0)
+    # Not from the centre: a trend drags that along, and would seem to stand still.
+    wobble, jump, excess = centre + deviation - mean, values - last, load(scales.recent_excess, 0)
+    variance += rate * (wobble * wobble - variance)
+    excess += rate * (size * size - excess)
+    store(scales.last, 0, values)
+    store(scales.recent_mean, 0, mean + rate * wobble)
+    store(scales.recent_variance, 0, variance)
+    store(scales.recent_excess, 0, excess)
+    # A smooth trend varies little too, but it does not jump about.
+    shrunk = (variance < narrow * load(scales.variance, 0)) & (jump * jump > variance)
+    return shrunk | (excess > TOO_WIDE)
+
+
+@step
+def _move_moments(scales: Scales, deviation: Vector, counted: Vector) -> None:
+    changes = load(scales.changes, 0) + where(counted, 1.0, 0.0)
+    rate = where(counted, 1 / minimum(changes, MEMORY), 0.0)
+    deviation = where(counted, deviation, 0.0)
+    shift = rate * deviation
+    store(scales.changes, 0, changes)
+    store(scales.mean, 0, load(scales.mean, 0) + shift)
+    store(scales.variance, 0, (1 - rate) * (load(scales.variance, 0) + shift * deviation))
+
+
+@step
+def _drag_frames(scales: Scales) -> None:
+    slack = minimum(load(scales.rows, 0) * (1 / SETTLING), 1.0)
+    centre, std = load(scales.centre, 0), load(scales.std, 0)
+    mean, variance = load(scales.mean, 0), load(scales.variance, 0)
+    # The usual case is settled without a square root.
+    offset, square, widening = centre - mean, std * std, (1 + slack) * (1 + slack)
+    astray = offset * offset > slack * slack * variance
+    misfit = (variance > square * widening) | (square > variance * widening)
+    if bits(astray | misfit):
+        deviation = math.sqrt(variance)
+        store(
+            scales.centre, 0, where(astray, mean + clamp_lanes(offset, slack * deviation), centre)
+        )
+        std = minimum(maximum(std, deviation / (1 + slack)), deviation * (1 + slack))
+        store(scales.std, 0, std)
+        store(scales.inverse_std, 0, where(std > 0, 1 / std, 0.0))
+
+
+@rare_step
+def _start_lanes(scales: Scales, values: Vector, starting: int, changed: int) -> None:
+    """Warm up the columns that are new, and restart those that have changed, if they may."""
+    for lane in range(STRIDE):
+        value, warms_up = pick(values, lane), False
+        if starting >> lane & 1:
+            warms_up = abs(value) <= SENTINEL or scales.was_far[lane] != 0
+            scales.was_far[lane] = scales.was_far[lane] or not warms_up
+        elif changed >> lane & 1:
+            warms_up = scales.rows[lane] >= scales.wait[lane]
+            if warms_up:
+                _forget(scales, lane)
+            scales.was_refused[lane] = not warms_up
+        if warms_up:
+            _warm_up(scales, lane, value)
+
+
+@step
+def _forget(scales: Scales, lane: int) -> None:
+    calm = scales.rows[lane] >= CALM and not scales.was_refused[lane]
+    scales.wait[lane] = 0.0 if calm else max(4 * scales.wait[lane], FIRST_WAIT)
+    scales.changes[lane] = scales.rows[lane] = scales.peak[lane] = scales.recent_excess[lane] = 0.0
+
+
+@step
+def _warm_up(scales: Scales, lane: int, value: float) -> None:
+    """Add a value to the sorted first ones, and take the moments of those that are not wild."""
+    first, count = scales.first[lane], max(int(scales.changes[lane]), 0) + 1
+    place = count - 1
+    while place > 0 and first[place - 1] > value:
+        first[place] = first[place - 1]
+        place -= 1
+    first[place], scales.last[lane], scales.changes[lane] = value, value, count
+
+    median = first[(count - 1) // 2]
+    limit = WARM_UP_CLIP * (WARM_UP / count) ** 2 * _typical_distance(first, count, median)
+    kept = mean = squares = 0.0
+    for i in range(count):
+        if abs(first[i] - median) <= limit:
+            kept += 1
+            deviation = first[i] - mean
+            mean += deviation / kept
+            squares += deviation * (first[i] - mean)
+    scales.mean[lane] = scales.recent_mean[lane] = mean
+    scales.variance[lane] = scales.recent_variance[lane] = squares / kept
+
+
+@step
+def _typical_distance(values: np.ndarray, count: int, median: float) -> float:
+    """The lower median of the distances from `median` that are not 0."""
+    typical = math.inf
+    for i in range(count):
+        distance = abs(values[i] - median)
+        balance = 0
+        for j in range(count):
+            if values[j] != median:
+                balance += 1 if abs(values[j] - median) <= distance else -1
+        if balance >= 0:
+            typical = min(typical, distance)
+    return typical

@@ -1,0 +1,87 @@
+"""The arrays of one model, and the call into its kernel."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptree.engine.loop import Feedback, Loop
+from adaptree.errors import DivergenceError
+from adaptree.inputs.columns import Columns
+from adaptree.simd.compiling import Kernel
+from adaptree.storage.migrations import Arrays
+
+FIXED_RATE_REMEDY = "use a smaller learning_rate, or None for a step that is always stable"
+DAMAGE_REMEDY = "its state is damaged; go back to an earlier saved copy"
+UNSCALED_REMEDY = "the values are too large to take as given; use scale=True"
+
+
+class Engine(NamedTuple):
+    """A model's state for one set of columns. When columns join, a wider one takes over."""
+
+    columns: Columns
+    loop: Loop
+    state: Any  # A named tuple, whose `saved()` gives what learning changes, by its name in a file.
+    kernel: Kernel
+
+    def learned(self) -> Arrays:
+        """All that learning changes. The other arrays are constants or scratch."""
+        return dict([*_learned("stream", self.loop), *_learned("model", self.state)])
+
+    def arrays(self) -> Arrays:
+        """Views of those, as they are saved."""
+        return {name: _plain(array) for name, array in self.learned().items()}
+
+    @property
+    def is_new(self) -> bool:
+        return not (self.loop.counts["rows"][0] or self.loop.counts["skipped"][0])
+
+    def fill(self, arrays: Arrays, whole: bool) -> None:
+        """Take on saved arrays, once sure that a kernel can be given them."""
+        own = self.arrays()
+        if not (own.keys() == arrays.keys() if whole else own.keys() >= arrays.keys()):
+            raise ValueError(f"its arrays are {sorted(arrays)}, and should be {sorted(own)}")
+        for name, given in arrays.items():
+            array = own[name]
+            if (given.shape, given.dtype) != (array.shape, array.dtype):
+                raise ValueError(
+                    f"its array {name} is {given.dtype}{list(given.shape)}, "
+                    f"and should be {array.dtype}{list(array.shape)}"
+                )
+            array[...] = given
+
+    def copy_from(self, narrower: "Engine") -> None:
+        """Every array grows only at its far ends."""
+        arrays = self.arrays()
+        for name, array in narrower.arrays().items():
+            arrays[name][tuple(map(slice, array.shape))] = array
+
+    def run(
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        w: np.ndarray,
+        levels: np.ndarray,
+        predictions: np.ndarray,
+        quantiles: np.ndarray,
+        feedback: Feedback,
+    ) -> None:
+        loop = self.loop
+        row = self.kernel(loop, self.state, X, y, w, levels, predictions, quantiles, feedback)
+        if row >= 0:
+            remedy = DAMAGE_REMEDY if loop.scaled else UNSCALED_REMEDY
+            remedy = FIXED_RATE_REMEDY if loop.fixed_rate else remedy
+            raise DivergenceError(f"the model has diverged: {remedy}", row)
+
+
+def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if isinstance(part, np.ndarray):
+        yield name, part
+    elif part is not None:
+        for inner_name, inner in part.saved().items():
+            yield from _learned(f"{name}.{inner_name}", inner)
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """A record's fields share one type, so they can be one more axis."""
+    return array[..., None].view(array.dtype[0].base) if array.dtype.names else array

@@ -1,0 +1,86 @@
+"""The trees' outputs taken together: their mean, their errors, and how surprising those are."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptree.forest.hyperparameters import bundles
+from adaptree.forest.kalman import LARGEST_SURPRISE, PLAUSIBLE_SQUARE
+from adaptree.simd.compiling import step
+from adaptree.simd.lane_math import greatest, least, maximum, minimum, total, where
+from adaptree.simd.lanes import LANE_NUMBERS, LANES, Vector, broadcast, load, store
+
+COOPERATION = (
+    1 / 3
+)  # The part of a tree's error that is the forest's, so the trees share out the work.
+STRAY_LIMIT = 3.0  # How far a tree's output may be from the others', in root mean square errors.
+TREE_NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays on the next odd one.
+
+
+class Ensemble(NamedTuple):
+    """The arrays are by bundle and lane."""
+
+    noise: np.ndarray  # Each tree's recent mean squared error.
+    trees: int
+    outputs: np.ndarray  # Scratch.
+
+    def saved(self) -> dict[str, Any]:
+        return {"noise": self.noise}
+
+
+def new_ensemble(trees: int) -> Ensemble:
+    shape = bundles(trees), LANES
+    return Ensemble(np.ones(shape, np.float32), trees, np.zeros(shape, np.float32))
+
+
+@step
+def in_use(trees: int, bundle: int) -> Vector:
+    """The lanes that hold a tree. Those of the last bundle may be spare."""
+    return load(LANE_NUMBERS, 0) < trees - bundle * LANES
+
+
+@step
+def robust_mean(ensemble: Ensemble, experts: np.ndarray) -> float:
+    """The trees' mean, with their distances from it in `experts`. A stray one is reined in."""
+    outputs, trees = ensemble.outputs, ensemble.trees
+    sums = noises = deviations = broadcast(np.float32(0))
+    lowest, highest = sums + math.inf, sums - math.inf
+    for bundle in range(len(outputs)):
+        used, output = in_use(trees, bundle), load(outputs, bundle)
+        sums += where(used, output, 0.0)
+        noises += where(used, load(ensemble.noise, bundle), 0.0)
+        lowest = minimum(lowest, where(used, output, math.inf))
+        highest = maximum(highest, where(used, output, -math.inf))
+    low, high = -math.inf, math.inf
+    if trees > 2:
+        centre = (total(sums) - least(lowest) - greatest(highest)) * (1 / (trees - 2))
+        limit = STRAY_LIMIT * math.sqrt(total(noises) * (1 / trees))
+        low, high = centre - limit, centre + limit
+    for bundle in range(len(outputs)):
+        clipped = minimum(maximum(load(outputs, bundle), low), high)
+        deviations += where(in_use(trees, bundle), clipped, 0.0)
+    mean = total(deviations) * np.float32(1 / trees)
+    for bundle in range(len(outputs)):
+        clipped = minimum(maximum(load(outputs, bundle), low), high)
+        store(experts, bundle * LANES, where(in_use(trees, bundle), clipped - mean, 0.0))
+    return mean
+
+
+@step
+def errors(ensemble: Ensemble, bundle: int, target: float, mean: float) -> Vector:
+    outputs = load(ensemble.outputs, bundle)
+    return target - outputs + COOPERATION * (outputs - mean)
+
+
+@step
+def surprise(ensemble: Ensemble, target: float, mean: float, rate: float) -> float:
+    """The mean of the trees' squared errors over their noise, which then follows them."""
+    surprises = broadcast(np.float32(0))
+    for bundle in range(len(ensemble.outputs)):
+        error, noise = errors(ensemble, bundle, target, mean), load(ensemble.noise, bundle)
+        surprises += where(in_use(ensemble.trees, bundle), error * error / noise, 0.0)
+        largest = maximum(LARGEST_SURPRISE * noise, PLAUSIBLE_SQUARE)
+        noise += rate * (minimum(error * error, largest) - noise)
+        store(ensemble.noise, bundle, maximum(noise, TREE_NOISE_FLOOR))
+    return total(surprises) * (1 / ensemble.trees)

@@ -1,0 +1,134 @@
+"""The columns that a model knows, and where the columns of new rows belong among them.
+
+A column joins at the first learned row in which it has a value, and those that join together do so
+in the order of their names. So neither the order of the columns, nor the way in which a missing
+value is spelled, nor the cutting of rows into calls changes a result.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adaptree.errors import InputError
+from adaptree.inputs.kinds import CATEGORY, DATETIME, KIND_NAMES, KIND_WORDS, MISSING, PARTS, TIME
+from adaptree.inputs.rows import NOTHING, Name, Rows
+
+
+class Columns:
+    """Immutable, so that a refused batch is undone by keeping the old object."""
+
+    def __init__(
+        self, names: tuple[Name, ...] = (), kinds: tuple[int, ...] = (), width: int | None = None
+    ) -> None:
+        self.names, self.kinds = names, kinds
+        self.width = width  # The length of a row, if rows come by position.
+        self._places = {name: place for place, name in enumerate(names)}
+
+    @property
+    def inputs(self) -> tuple[Name, ...]:
+        return tuple(
+            f"{name}: {part}" if part else name
+            for name, kind in zip(self.names, self.kinds, strict=True)
+            for part in PARTS[kind]
+        )
+
+    @property
+    def kind_names(self) -> dict[Name, str]:
+        return {name: KIND_NAMES[kind] for name, kind in zip(self.names, self.kinds, strict=True)}
+
+    def are(self, rows: Rows) -> bool:
+        """Whether the rows have just these columns, in this order: the usual case, made quick."""
+        same = rows.names == self.names and rows.kinds == self.kinds
+        return same and (self.width is None or self.width == len(rows.names))
+
+    def fit(self, rows: Rows) -> bool:
+        """Whether the rows have just these columns, in any order."""
+        if self.are(rows):
+            return True
+        known, given = (set(zip(c.names, c.kinds, strict=True)) for c in (self, rows))
+        return known == given and self.width is None and not rows.by_position
+
+    def rows(self, values: np.ndarray) -> Rows:
+        return Rows(self.names, self.kinds, values, False)
+
+    def check(self, rows: Rows) -> None:
+        if self.are(rows):
+            return
+        if rows.by_position:
+            if any(isinstance(name, str) for name in self.names):
+                raise InputError("this model knows its inputs by name: pass a dict or a data frame")
+            width = self.width or (int(max(self.names)) + 1 if self.names else None)
+            if width not in (None, len(rows.names)):
+                raise InputError(f"expected {width} inputs in a row, not {len(rows.names)}")
+        elif self.width is not None and not all(name in range(self.width) for name in rows.names):
+            raise InputError("this model knows its inputs by position: pass a list or an array")
+        for source, (name, kind) in enumerate(zip(rows.names, rows.kinds, strict=True)):
+            known = self.kinds[self._places[name]] if name in self._places else kind
+            if (
+                kind not in (known, MISSING)
+                and (present := ~np.isnan(rows.values[:, source])).any()
+            ):
+                problem = f"it has held {KIND_WORDS[known]}, and cannot take {KIND_WORDS[kind]}"
+                if kind == CATEGORY and known in (DATETIME, TIME):
+                    problem += ": parse it first, for example with pandas.to_datetime"
+                raise InputError(problem, int(np.argmax(present)), name)
+
+    def arrange(self, rows: Rows) -> np.ndarray:
+        """The values of the known columns, in this order."""
+        if rows.names == self.names:
+            return rows.values
+        sources = {name: source for source, name in enumerate(rows.names)}
+        order = [sources.get(name, -1) for name in self.names]
+        if not rows.names:
+            return np.full((len(rows.values), len(order)), np.nan)
+        values = np.ascontiguousarray(rows.values.take(order, axis=1))
+        if -1 in order:
+            values[:, np.array(order) < 0] = np.nan
+        return values
+
+    def growth(
+        self, rows: Rows, y: np.ndarray = NOTHING, w: np.ndarray = NOTHING
+    ) -> dict[int, "Columns"]:
+        """The rows at which columns join, each with the columns from there on.
+
+        Without targets, every row counts as learned.
+        """
+        new = [source for source, name in enumerate(rows.names) if name not in self._places]
+        if not new or not len(rows.values):
+            return {}
+        learned = ~np.isnan(y) if len(y) else np.ones(len(rows.values), bool)
+        learned &= w > 0 if len(w) else True
+        joining: dict[int, list[int]] = {}
+        first = rows.values[0].tolist() if learned[0] else None
+        for source in sorted(new, key=lambda source: _sort_key(rows.names[source])):
+            if first and not math.isnan(first[source]):
+                joining.setdefault(0, []).append(source)
+            elif (present := learned & ~np.isnan(rows.values[:, source])).any():
+                joining.setdefault(int(np.argmax(present)), []).append(source)
+        width = len(rows.names) if rows.by_position else self.width
+        names, kinds, steps = self.names, self.kinds, {}
+        for row, sources in sorted(joining.items()):
+            names += tuple(rows.names[source] for source in sources)
+            kinds += tuple(rows.kinds[source] for source in sources)
+            steps[row] = Columns(names, kinds, width)
+        return steps
+
+    def describe(self) -> dict[str, Any]:
+        kinds = list(self.kind_names.values())
+        return {"names": list(self.names), "kinds": kinds, "width": self.width}
+
+    @classmethod
+    def from_description(cls, description: dict[str, Any]) -> "Columns":
+        names = tuple(description["names"])
+        kinds = tuple(KIND_NAMES.index(kind) for kind in description["kinds"])
+        if not len(set(names)) == len(names) == len(kinds):
+            raise ValueError("its columns and their kinds do not match")
+        return cls(names, kinds, description["width"])
+
+
+NO_COLUMNS = Columns()
+
+
+def _sort_key(name: Name) -> tuple[bool, Name]:
+    return isinstance(name, str), name

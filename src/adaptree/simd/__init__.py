@@ -1,0 +1,1 @@
+"""Compiling kernels, and explicit vector arithmetic for them."""

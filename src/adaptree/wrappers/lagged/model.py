@@ -1,0 +1,160 @@
+"""A model of a signal, whose inputs are the recent past."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adaptree.base.inspection import LocalModel
+from adaptree.base.model import Model
+from adaptree.base.pieces import ROWS_PER_CALL, in_pieces
+from adaptree.base.protocol import Batch, Result
+from adaptree.base.wrapper import Wrapper, check_model
+from adaptree.engine.loop import Feedback
+from adaptree.errors import check_integer
+from adaptree.inputs.columns import NO_COLUMNS, Columns
+from adaptree.inputs.rows import NOTHING, Name
+from adaptree.inputs.signals import read_signal
+from adaptree.storage.snapshots import Snapshot
+from adaptree.wrappers.lagged.delay_line import DelayLine
+
+MAX_LAGS = 10_000
+MAX_STEPS = 10**9
+CELLS_PER_CALL = 1 << 17  # Lagged rows are built a block at a time, which stays in the cache.
+
+
+class Lagged(Wrapper):
+    """Predicts y[t] from y[t-1], ..., y[t-target_lags] and x[t], ..., x[t-input_lags].
+
+    Each row is the next step in time, within a call and from one call to the next. X may also be
+    a flat sequence, for one input, or None, for none. Where a target is missing, its prediction
+    takes its place among the lags. So `predict(X, y)` predicts each row one step ahead, and
+    `predict(X)` is a `forecast`. A row of weight 0 moves time on, and teaches nothing.
+
+    `model` gives the kind and the options of the model to use; None means `Forest()`.
+
+    >>> wave = np.sin(np.arange(5003) / 3)
+    >>> signal = Lagged(target_lags=4)
+    >>> signal.learn(None, wave[:5000])
+    >>> np.allclose(signal.forecast(steps=3), wave[5000:], atol=0.05)
+    True
+    """
+
+    sequential = True
+
+    def __init__(
+        self, model: Model | None = None, *, target_lags: int = 1, input_lags: int = 0
+    ) -> None:
+        model = check_model(model, Model)
+        if model.rows_seen:
+            raise ValueError("model has already learned without these lags: pass model.clone()")
+        target_lags = check_integer("target_lags", target_lags, 0, MAX_LAGS)
+        input_lags = check_integer("input_lags", input_lags, 0, MAX_LAGS)
+        super().__init__(model.clone(), target_lags=target_lags, input_lags=input_lags)
+        self._line = DelayLine.empty(NO_COLUMNS, target_lags, input_lags)
+        self._model.widen(self._line.layout.columns)
+
+    def forecast(self, steps: int | None = None, *, X: Any = None) -> np.ndarray:
+        """Run freely for `steps` steps, or along the future inputs `X`. This changes nothing."""
+        if (steps is None) == (X is None):
+            raise ValueError("give either steps, or the future inputs X")
+        if X is None:
+            if names := ", ".join(map(repr, self.columns)):
+                raise ValueError(f"this model has inputs ({names}): pass their future values as X")
+            X = read_signal(None, check_integer("steps", steps, 0, MAX_STEPS))
+        return self.predict(X)
+
+    @property
+    def columns(self) -> dict[Name, str]:
+        """Each input column's kind. `model.columns` has the lagged ones."""
+        return self._line.columns.kind_names
+
+    def local_model(self, x: Any = None) -> LocalModel:
+        """The linear model of the lags that agrees with this one at the next step."""
+        row = self._read_one(x)
+        with self._lock:
+            self._line.columns.check(row)
+            values = self._line.unroll(row)[0][:1]
+            return self._model.local_model(self._line.layout.columns.rows(values))
+
+    def advance(self, batch: Batch) -> Result:
+        with self._lock:
+            self._line.columns.check(batch.rows)
+            if batch.learning:
+                return self._in_pieces(batch, self._line.columns.growth(batch.rows))
+            result = self._preview(batch)
+            if len(batch) > 1 and len(batch.levels) and not len(batch.targets):
+                centres, growth = result.predictions[:, None], self._error_growth(batch, result)
+                result.quantiles[:] = centres + (result.quantiles - centres) * growth[:, None]
+            return result
+
+    def _preview(self, batch: Batch) -> Result:
+        """Go along the rows with weights of 0, and then back to the present step."""
+        line = self._line
+        try:
+            return self._in_pieces(batch.but(weights=np.zeros(len(batch.targets))), {})
+        finally:
+            self._line = line
+
+    def _in_pieces(self, batch: Batch, joins: dict[int, Columns]) -> Result:
+        line = self._line
+        inputs = len(line.columns.names) + len(batch.rows.names)
+        widest = 1 + len(line.targets) + (1 + len(line.inputs)) * inputs
+        size = min(math.ceil(CELLS_PER_CALL / widest), ROWS_PER_CALL)
+        return in_pieces(self, batch, self._advance_known, joins, self._may_fail(batch), size)
+
+    def _advance_known(self, batch: Batch) -> Result:
+        line, lags = self._line, len(self._line.targets)
+        X, inputs = line.unroll(batch.rows)
+        rows = line.layout.columns.rows(X[:-1])
+        result = self._model.advance(batch.but(rows=rows, feedback=Feedback(X, lags)))
+        self._line = DelayLine(line.columns, line.layout, X[-1, :lags].copy(), inputs)
+        return result
+
+    def _error_growth(self, batch: Batch, free_run: Result) -> np.ndarray:
+        """Each step's error in a free run, in one-step errors.
+
+        It takes every step's error to carry on as the first step's does, as in a linear system.
+        """
+        y, nudge = np.full(len(batch), np.nan), self.recent_error or 1.0
+        y[0] = free_run.predictions[0] + nudge
+        nudged = self._preview(batch.but(targets=y, levels=NOTHING))
+        response = (nudged.predictions - free_run.predictions) / nudge
+        response[0] = 1.0
+        return np.hypot.accumulate(response)
+
+    def may_refuse(self, batch: Batch) -> bool:
+        return self._may_fail(batch) or not self._line.columns.fit(batch.rows)
+
+    def _may_fail(self, batch: Batch) -> bool:
+        """Whether the model may refuse rows that have the right columns."""
+        lagged = self._line.layout.columns
+        none = lagged.rows(np.empty((0, len(lagged.names))))
+        return self._model.may_refuse(Batch(none, batch.targets))
+
+    def widen(self, columns: Columns) -> None:
+        with self._lock:
+            line = self._line.widen(columns)
+            self._model.widen(line.layout.columns)
+            self._line = line
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:
+            snapshot, line = super().snapshot(), self._line
+        snapshot.description["columns"] = line.columns.describe()
+        snapshot.arrays["line.targets"] = line.targets.copy()
+        snapshot.arrays["line.inputs"] = line.inputs.copy()
+        return snapshot
+
+    def restore(self, snapshot: Snapshot) -> None:
+        columns = Columns.from_description(snapshot.description["columns"])
+        line = DelayLine.empty(columns, len(self._line.targets), len(self._line.inputs))
+        arrays = dict(snapshot.arrays)
+        targets, inputs = (np.array(arrays.pop(f"line.{n}"), float) for n in ("targets", "inputs"))
+        if (targets.shape, inputs.shape) != (line.targets.shape, line.inputs.shape):
+            raise ValueError("its delay line does not fit its lags and columns")
+        with self._lock:
+            super().restore(snapshot._replace(arrays=arrays))
+            if self._model.columns != line.layout.columns.kind_names:
+                raise ValueError("its model's columns are not its lags")
+            self._line = line._replace(targets=targets, inputs=inputs)

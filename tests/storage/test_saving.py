@@ -1,0 +1,141 @@
+import errno
+import json
+import os
+import pickle
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import adaptree
+from adaptree.storage.files import from_bytes
+from tests.models import curved, fingerprint
+
+
+@pytest.fixture
+def model():
+    model = adaptree.Forest(depth=1)
+    model.learn(*curved())
+    return model
+
+
+def test_it_goes_on_in_a_new_process(tmp_path):
+    X, y = curved(600)
+    columns = {"a": X[:, 0], "c": X[:, 2], "kind": np.where(X[:, 1] > 0, "up", "down")}
+    first, rest = ({k: v[part] for k, v in columns.items()} for part in np.s_[:300, 300:])
+    model = adaptree.Forest()
+    model.learn(first, y[:300])
+    model.save(tmp_path / "model")
+    np.savez(tmp_path / "rest", y=y[300:], **rest)
+    code = (
+        "import adaptree, numpy as np; rest = dict(np.load('rest.npz')); y = rest.pop('y');"
+        "np.save('found', adaptree.load('model').run(rest, y))"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert_array_equal(np.load(tmp_path / "found.npy"), model.run(rest, y[300:]))
+
+
+def test_any_changed_byte_or_cut_is_noticed(model):
+    data = fingerprint(model)
+    places = [*range(0, 3000, 7), *range(3000, len(data), 997), len(data) - 1]
+    for place in places:
+        for bad in data[:place], data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :]:
+            with pytest.raises(ValueError, match=r"damaged|not a saved|format version"):
+                from_bytes(bad)
+
+
+@pytest.mark.parametrize(
+    "data", [b"", b"a,b\n1,2\n", pickle.dumps([1]), b"\x02" + bytes(7) + b"{}"]
+)
+def test_a_foreign_file_is_named(tmp_path, data):
+    (tmp_path / "other").write_bytes(data)
+    with pytest.raises(ValueError, match="other is not a saved adaptree model"):
+        adaptree.load(tmp_path / "other")
+
+
+def test_a_newer_file_asks_for_an_upgrade(model, monkeypatch):
+    snapshot = model.snapshot()
+    newer = snapshot._replace(version=snapshot.version + 1)
+    monkeypatch.setattr(type(model), "snapshot", lambda _: newer)
+    with pytest.raises(ValueError, match="upgrade"):
+        from_bytes(fingerprint(model))
+    with pytest.raises(ValueError, match="upgrade"):
+        pickle.loads(pickle.dumps(model))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda d, a: d["options"].update(depth=2), "should be float32"),
+        (lambda d, a: d["options"].update(depth=99), "depth must be"),
+        (lambda d, a: d["options"].update(colour=1), "not a valid model"),
+        (lambda d, a: d.update({"class": "os.system"}), "no model named"),
+        (lambda d, a: d["columns"]["names"].pop(), "do not match"),
+        (lambda d, a: a.pop("model.poll.noise"), "its arrays are"),
+        (lambda d, a: a.update({"model.slots": a["model.slots"] * 1000}), "slots"),
+        (lambda d, a: a["model.counts"].put(0, 2**63 - 1), "count of rows"),
+    ],
+)
+def test_wrong_contents_with_a_right_checksum_reach_no_kernel(model, monkeypatch, spoil, message):
+    snapshot = model.snapshot()
+    spoil(*snapshot[:2])
+    monkeypatch.setattr(type(model), "snapshot", lambda _: snapshot)
+    with pytest.raises(ValueError, match=message):
+        from_bytes(fingerprint(model))
+
+
+def test_a_damaged_state_is_not_blamed_on_the_options(model):
+    model._engine.state.mixer.weights[:] = float("nan")
+    with pytest.raises(ArithmeticError, match="damaged"):
+        model.predict(curved(2)[0])
+
+
+def test_the_file_is_plain_safetensors(model, tmp_path):
+    from safetensors import safe_open
+
+    model.save(tmp_path / "model")
+    with safe_open(tmp_path / "model", "np") as file:
+        assert json.loads(file.metadata()["adaptree"])["model"]["class"] == "Forest"
+
+
+def test_a_full_disk_leaves_the_last_good_file_and_no_litter(model, tmp_path, monkeypatch):
+    path = tmp_path / "model"
+    model.save(path)
+    good = path.read_bytes()
+    model.learn(*curved())
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space left.*model"):
+        model.save(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (good, [path])
+
+
+@pytest.mark.parametrize("delay", [0, 0.013, 0.037])
+def test_a_killed_process_leaves_a_file_that_loads(model, tmp_path, delay):
+    model.save(tmp_path / "model")
+    code = (
+        "import adaptree; model = adaptree.load('model'); model.save('model'); print(flush=True)\n"
+        "for _ in range(10_000): model.save('model')"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=tmp_path, stdout=subprocess.PIPE
+    ) as job:
+        assert job.stdout.readline()
+        time.sleep(delay)
+        job.kill()
+    assert fingerprint(adaptree.load(tmp_path / "model")) == fingerprint(model)
+
+
+def test_saving_keeps_a_link_and_the_files_permissions(model, tmp_path):
+    real, link = tmp_path / "real", tmp_path / "link"
+    real.touch(0o600)
+    link.symlink_to(real)
+    model.save(link)
+    assert link.is_symlink()
+    assert (real.stat().st_mode & 0o777, real.read_bytes()) == (0o600, fingerprint(model))
