@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from adaptree.trees.ctw import CTW
     from adaptree.trees.dat import DAT
     from adaptree.trees.dft import DFT
+    from adaptree.wrappers.delayed import Delayed
     from adaptree.wrappers.lagged import Lagged
     from adaptree.wrappers.per_key import PerKey
 
@@ -35,6 +36,7 @@ __all__ = [
     "CTW",
     "DAT",
     "DFT",
+    "Delayed",
     "DivergenceError",
     "EvenMirrorFourierFilter",
     "Forest",

@@ -18,6 +18,7 @@ CLASSES = {
     "SplineFilter": "adaptree.filters.spline",
     "GaussianKernelRegressor": "adaptree.filters.gaussian",
     "Lagged": "adaptree.wrappers.lagged.model",
+    "Delayed": "adaptree.wrappers.delayed",
     "PerKey": "adaptree.wrappers.per_key.fleet",
 }
 """The module of each class that can be saved."""

@@ -6,6 +6,7 @@ from typing import Any
 from adaptree.base.estimator import Estimator
 from adaptree.base.wrapper import check_model
 from adaptree.errors import needs_extra
+from adaptree.inputs.rows import read_delays
 
 with needs_extra("river"):
     from river import base
@@ -20,6 +21,8 @@ class Regressor(base.MiniBatchRegressor):
     Args:
         model: Any model or wrapper, but `PerKey`; None means `Forest()`. It is left as it is: the
             regressor learns in a copy, which is `model_`.
+        delay: How many rows lie between the last one learned and the one to predict, when labels
+            come late. With `progressive_val_score(..., delay=n)` that is n - 1.
 
     >>> from river import datasets, evaluate, metrics
     >>> error = evaluate.progressive_val_score(datasets.TrumpApproval(), Regressor(), metrics.MAE())
@@ -27,20 +30,23 @@ class Regressor(base.MiniBatchRegressor):
     True
     """
 
-    def __init__(self, model: Estimator | None = None) -> None:
-        self.model = model
+    delay: float = 0  # For pickles from before it was an option.
+
+    def __init__(self, model: Estimator | None = None, delay: float = 0) -> None:
+        read_delays(delay, 1)
+        self.model, self.delay = model, delay
         self.model_ = copy.deepcopy(check_model(model))
 
     def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0) -> None:
         self.model_.learn_one(x, y, w)
 
     def predict_one(self, x: dict[Any, Any]) -> float:
-        return self.model_.predict_one(x)
+        return self.model_.predict_one(x, delay=self.delay)
 
     def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
         self.model_.learn(X, y, w)
 
     def predict_many(self, X: Any) -> Any:
         """A series of the same library as the frame X, and with its index."""
-        predictions = self.model_.predict(X)
+        predictions = self.model_.predict(X, delay=self.delay)
         return dataframe.to_native_series(predictions, name=None, like=dataframe.into_frame(X))

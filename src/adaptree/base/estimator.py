@@ -12,6 +12,7 @@ from adaptree.errors import RowError, check_number
 from adaptree.inputs.rows import (
     NOTHING,
     Rows,
+    read_delays,
     read_numbers,
     read_outcome,
     read_row,
@@ -37,21 +38,28 @@ class Estimator(Stateful):
         self._lock, self._options = threading.RLock(), options
         vars(self).update(options)  # Each option is also a read-only attribute.
 
-    def predict_one(self, x: Any = None) -> float:
-        """Predict the target of one row. This changes nothing."""
-        return self._advance_one(x, Batch)
+    def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
+        """Predict the target of one row. This changes nothing.
+
+        `delay` is the number of rows between the last one learned and this one. None means 0: the
+        very next row. `math.inf` means long after.
+        """
+        return self._advance_one(x, lambda row: Batch(row, delays=read_delays(delay, 1)))
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from one row with target `y` and weight `w`. A weight of 0 teaches nothing."""
         outcome = read_outcome(y, w)
         self._advance_one(x, lambda row: Batch(row, *outcome, learning=True))
 
-    def predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def predict(self, X: Any, y: Any = None, *, delay: Any = None) -> np.ndarray:
         """Predict the target of each row. This changes nothing.
+
+        `delay` is as in `predict_one`: one number, or one for each row. For rows that follow the
+        last one learned, it is `np.arange(len(X))`.
 
         Only a model of a signal has a use for the rows' targets `y`: they are later rows' lags.
         """
-        return self._predict(X, y).predictions
+        return self._predict(X, y, delay).predictions
 
     def learn(self, X: Any, y: Any, w: Any = None) -> None:
         """Learn from each row in turn. Rows whose target is missing are counted as skipped."""
@@ -62,13 +70,14 @@ class Estimator(Stateful):
         return self._run(X, y, w).predictions
 
     def predict_interval(
-        self, X: Any, coverage: float = 0.9, *, y: Any = None
+        self, X: Any, coverage: float = 0.9, *, y: Any = None, delay: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold the target in about `coverage` of rows.
 
-        They come from the model's own recent errors, and are infinite while those are too few.
+        They come from the model's own errors at that `delay`, and are infinite while those are too
+        few. The other arguments are as in `predict`.
         """
-        lower, upper = self._predict(X, y, interval_levels(coverage)).quantiles.T.copy()
+        lower, upper = self._predict(X, y, delay, interval_levels(coverage)).quantiles.T.copy()
         return lower, upper
 
     def run_interval(
@@ -78,6 +87,22 @@ class Estimator(Stateful):
         predictions, quantiles = self._run(X, y, w, interval_levels(coverage))
         lower, upper = quantiles.T.copy()
         return predictions, lower, upper
+
+    def predict_quantiles(
+        self, X: Any, levels: Any, *, y: Any = None, delay: Any = None
+    ) -> np.ndarray:
+        """For each row, the value that its target stays below with each chance in `levels`.
+
+        Returns an array of rows by levels. Quantiles never cross, and an interval is two of them.
+        """
+        return self._predict(X, y, delay, quantile_levels(levels)).quantiles
+
+    def run_quantiles(
+        self, X: Any, y: Any, w: Any = None, *, levels: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `run`, with each row's quantiles: returns the predictions, and rows by levels."""
+        predictions, quantiles = self._run(X, y, w, quantile_levels(levels))
+        return predictions, quantiles
 
     @property
     def options(self) -> dict[str, Any]:
@@ -95,9 +120,9 @@ class Estimator(Stateful):
         """
         write_atomically(path, to_bytes(self))
 
-    def _predict(self, X: Any, y: Any, levels: np.ndarray = NOTHING) -> Result:
+    def _predict(self, X: Any, y: Any, delay: Any, levels: np.ndarray = NOTHING) -> Result:
         batch = self._read(X, len(y) if isinstance(y, Sized) else None)
-        batch.levels = levels
+        batch.levels, batch.delays = levels, read_delays(delay, len(batch))
         if y is not None:
             batch.targets = read_numbers(y, "target", len(batch))
         return self.advance(batch)
@@ -157,5 +182,12 @@ class Estimator(Stateful):
 
 def interval_levels(coverage: float) -> np.ndarray:
     """The two quantiles that bound a central interval."""
-    tail = (1 - check_number("coverage", coverage, 0, 1)) / 2
-    return np.array([tail, 1 - tail])
+    coverage = check_number("coverage", coverage, 0, 1)
+    # Rounded, so that 0.9 gives the very levels 0.05 and 0.95.
+    return np.array([round((1 + side * coverage) / 2, 15) for side in (-1, 1)])
+
+
+def quantile_levels(levels: Any) -> np.ndarray:
+    if np.ndim(levels) != 1 or not len(levels):
+        raise ValueError(f"levels must be a list such as [0.1, 0.5, 0.9], not {levels!r}")
+    return np.array([check_number("each of levels", level, 0, 1) for level in levels])

@@ -58,6 +58,10 @@ class Inspection(ABC):
             return None
         return math.sqrt(loop.errors["square"][0]) * float(self._scale("std")[0])
 
+    def error_by_delay(self) -> dict[int, float]:
+        """The root mean square error at each delay at which the model has measured it."""
+        return {}
+
     def importance(self) -> dict[Name, float]:
         """Each column's share of the influence on predictions, the largest first.
 

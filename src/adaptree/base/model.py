@@ -14,6 +14,7 @@ from adaptree.engine.loop import new_loop
 from adaptree.engine.pools import POOLS, Pool
 from adaptree.engine.state import Engine
 from adaptree.errors import InputError, check_choice
+from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING
 from adaptree.simd.compiling import Kernel
@@ -32,8 +33,9 @@ class Model(Inspection, Estimator):
     _pool: Pool | None = None  # Where the arrays of a spawned model come from.
     _pools: Any = None  # Those of the models that this one spawns, in turn.
 
-    def __init__(self, *, scale: bool, **options: Any) -> None:
-        super().__init__(**options, scale=bool(check_choice("scale", scale, (True, False))))
+    def __init__(self, *, scale: bool, bounds: Bounds, **options: Any) -> None:
+        scale = bool(check_choice("scale", scale, (True, False)))
+        super().__init__(**options, scale=scale, bounds=check_bounds(bounds))
 
     @abstractmethod
     def _new_state(self, columns: Columns) -> Any:
@@ -51,11 +53,11 @@ class Model(Inspection, Estimator):
     def _check_state(self, state: Any) -> None:
         """Raise ValueError if loaded arrays could steer the kernel, which checks no bounds."""
 
-    def predict_one(self, x: Any = None) -> float:
+    def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
         with self._lock:
-            prediction = self._fast_path.predict(x) if self._fast_path else None
+            prediction = self._fast_path.predict(x, delay) if self._fast_path else None
             if prediction is None:
-                prediction = super().predict_one(x)
+                prediction = super().predict_one(x, delay=delay)
                 self._fast_path = self._fast_path or FastPath(self._engine)
         return prediction
 
@@ -69,6 +71,8 @@ class Model(Inspection, Estimator):
     def advance(self, batch: Batch) -> Result:
         with self._lock:
             joins = {}
+            if self.bounds:
+                check_targets(batch.targets, self.bounds)
             if not self._columns.are(batch.rows):
                 if batch.feedback.lags:
                     raise InputError("the inner model has learned columns that are not these lags")
@@ -84,11 +88,11 @@ class Model(Inspection, Estimator):
         if not (batch.learning or batch.feedback.lags):
             targets = weights = NOTHING
         X = self._columns.arrange(batch.rows)
-        self._engine.run(X, targets, weights, batch.levels, *result, batch.feedback)
+        self._engine.run(X, targets, weights, batch.delays, batch.levels, *result, batch.feedback)
         return result
 
     def may_refuse(self, batch: Batch) -> bool:
-        return self._may_diverge or not self._columns.fit(batch.rows)
+        return self._may_diverge or bool(self.bounds) or not self._columns.fit(batch.rows)
 
     @property
     def _may_diverge(self) -> bool:
@@ -133,6 +137,11 @@ class Model(Inspection, Estimator):
         return super().rows_seen if self._allocated else 0
 
     @property
+    def target_range(self) -> tuple[float, float]:
+        """The lowest and the highest value that the model would give now."""
+        return ends(self.bounds)
+
+    @property
     def _engine(self) -> Engine:
         if self._allocated is None:
             with self._lock:
@@ -146,6 +155,6 @@ class Model(Inspection, Estimator):
         return self._pool.get(columns, self._build) if self._pool else self._build(columns)
 
     def _build(self, columns: Columns) -> Engine:
-        fixed_rate = self._options.get("learning_rate") is not None
-        loop = new_loop(columns.kinds, self._options["scale"], fixed_rate, self._long_tails)
+        fixed_rate, limits = self._options.get("learning_rate") is not None, ends(self.bounds)
+        loop = new_loop(columns.kinds, self.scale, fixed_rate, self._long_tails, limits)
         return Engine(columns, loop, self._new_state(columns), self._kernel())

@@ -14,7 +14,9 @@ from adaptree.storage.snapshots import Snapshot
 
 
 class Wrapper(Estimator):
-    """One with arrays of its own adds them to the model's in `snapshot`, under unique names."""
+    """One with arrays of its own adds them to the model's in `snapshot`, by any other names."""
+
+    _model_prefix = "model/"  # Of the names of the model's arrays.
 
     def __init__(self, model: Estimator, **options: Any) -> None:
         super().__init__(**options)
@@ -36,10 +38,11 @@ class Wrapper(Estimator):
 
     def snapshot(self) -> Snapshot:
         description, arrays, _ = self._model.snapshot()
+        arrays = {self._model_prefix + name: array for name, array in arrays.items()}
         return Snapshot(self._describe(model=description), arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._model.restore(snapshot.part(snapshot.description["model"], ""))
+        self._model.restore(snapshot.part(snapshot.description["model"], self._model_prefix))
 
     def spawn(self) -> Self:
         with self._lock:
@@ -75,6 +78,10 @@ class Wrapper(Estimator):
     def recent_error(self) -> float | None:
         """The root mean square error of about the last 1,000 rows, each predicted one row ahead."""
         return self._model.recent_error
+
+    def error_by_delay(self) -> dict[int, float]:
+        """The root mean square error at each delay at which the model has measured it."""
+        return self._model.error_by_delay()
 
     def importance(self) -> dict[Name, float]:
         """Each of the model's columns' share of the influence on predictions, the largest first."""

@@ -54,6 +54,8 @@ class Loop(NamedTuple):
     scaled: bool
     fixed_rate: bool
     long_tails: bool
+    lowest: float  # The bounds of the target.
+    highest: float
 
     def saved(self) -> dict[str, Any]:
         return {
@@ -76,7 +78,13 @@ class Feedback(NamedTuple):
 NO_FEEDBACK = Feedback(np.empty((0, 0)), 0)
 
 
-def new_loop(kinds: Sequence[int], scaled: bool, fixed_rate: bool, long_tails: bool) -> Loop:
+def new_loop(
+    kinds: Sequence[int],
+    scaled: bool,
+    fixed_rate: bool,
+    long_tails: bool,
+    bounds: tuple[float, float],
+) -> Loop:
     size = 1 + sum(len(PARTS[kind]) for kind in kinds)
     tables = sum(kind == CATEGORY for kind in kinds)
     roles, given, raw, x = aligned_zeros((4, padded(size)))
@@ -97,6 +105,8 @@ def new_loop(kinds: Sequence[int], scaled: bool, fixed_rate: bool, long_tails: b
         scaled=scaled,
         fixed_rate=fixed_rate,
         long_tails=long_tails,
+        lowest=bounds[0],
+        highest=bounds[1],
     )
 
 
@@ -113,6 +123,7 @@ def make_kernel(name: str, predict: Callable[..., float], update: Callable[..., 
         X: np.ndarray,
         y: np.ndarray,
         w: np.ndarray,
+        delays: np.ndarray,
         levels: np.ndarray,
         predictions: np.ndarray,
         quantiles: np.ndarray,
@@ -126,11 +137,13 @@ def make_kernel(name: str, predict: Callable[..., float], update: Callable[..., 
             if not abs(prediction) < HUGE:
                 return row
             centre, std = scales.centre[0], scales.std[0]
-            predictions[row] = centre + std * prediction
+            predictions[row] = min(max(centre + std * prediction, loop.lowest), loop.highest)
             for place in range(len(levels)):
                 distance = margin(errors, abs(2 * levels[place] - 1), std)
+                if len(delays) and delays[row] > 0:
+                    distance = math.inf
                 side = math.copysign(distance, levels[place] - 0.5)
-                quantiles[row, place] = predictions[row] + side
+                quantiles[row, place] = min(max(predictions[row] + side, loop.lowest), loop.highest)
             if feedback.lags:
                 _feed_back(loop, feedback, row, y[row] if len(y) else math.nan, predictions[row])
             weight = w[row] if len(w) else 1.0

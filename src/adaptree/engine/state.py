@@ -61,13 +61,14 @@ class Engine(NamedTuple):
         X: np.ndarray,
         y: np.ndarray,
         w: np.ndarray,
+        delays: np.ndarray,
         levels: np.ndarray,
         predictions: np.ndarray,
         quantiles: np.ndarray,
         feedback: Feedback,
     ) -> None:
-        loop = self.loop
-        row = self.kernel(loop, self.state, X, y, w, levels, predictions, quantiles, feedback)
+        loop, results = self.loop, (predictions, quantiles)
+        row = self.kernel(loop, self.state, X, y, w, delays, levels, *results, feedback)
         if row >= 0:
             remedy = DAMAGE_REMEDY if loop.scaled else UNSCALED_REMEDY
             remedy = FIXED_RATE_REMEDY if loop.fixed_rate else remedy

@@ -17,6 +17,7 @@ from adaptree.filters.basis import (
     terms_of,
 )
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
 from adaptree.simd.lanes import aligned_zeros
@@ -40,6 +41,7 @@ class LinearFilter(Model):
     Args:
         learning_rate: The step mu. None takes a normalised step, stable at any width.
         scale: Whether to standardise inputs and target with running statistics.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).normal(size=(2000, 2))
     >>> model = LinearFilter()
@@ -48,8 +50,10 @@ class LinearFilter(Model):
     7.0
     """
 
-    def __init__(self, *, learning_rate: float | None = None, scale: bool = True) -> None:
-        super().__init__(learning_rate=check_rate(learning_rate), scale=scale)
+    def __init__(
+        self, *, learning_rate: float | None = None, scale: bool = True, bounds: Bounds = None
+    ) -> None:
+        super().__init__(learning_rate=check_rate(learning_rate), scale=scale, bounds=bounds)
 
     def _new_state(self, columns: Columns) -> Expansion:
         return _new_expansion(None, len(columns.inputs) + 1, self.learning_rate)
@@ -62,10 +66,15 @@ class BasisFilter(Model):
     _family: ClassVar[int]
 
     def __init__(
-        self, *, order: int = 2, learning_rate: float | None = None, scale: bool = True
+        self,
+        *,
+        order: int = 2,
+        learning_rate: float | None = None,
+        scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         rate = check_rate(learning_rate)
-        super().__init__(order=check_order(order), learning_rate=rate, scale=scale)
+        super().__init__(order=check_order(order), learning_rate=rate, scale=scale, bounds=bounds)
 
     def _new_state(self, columns: Columns) -> Expansion:
         basis = new_basis(self._family, self.order, len(columns.inputs), self.scale)
@@ -82,6 +91,7 @@ class VolterraFilter(BasisFilter):
         order: The highest total degree.
         learning_rate: The step mu. None takes a normalised step, stable at any width.
         scale: Whether to standardise inputs and target with running statistics.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 2))
     >>> model = VolterraFilter()

@@ -12,6 +12,7 @@ from adaptree.errors import check_integer, check_number
 from adaptree.filters.basis import check_size
 from adaptree.filters.given import by_input, check_matrix
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
 from adaptree.simd.lanes import aligned_zeros
@@ -47,6 +48,7 @@ class GaussianKernelRegressor(Model):
         learning_rate: The step mu, with the Gaussians' densities as weights. None takes a
             normalised step, and weights that sum to 1, since densities vanish with many inputs.
         scale: Whether to standardise inputs and target with running statistics.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 1))
     >>> model = GaussianKernelRegressor(centres=[[-1], [1]], variance=0.1)
@@ -62,6 +64,7 @@ class GaussianKernelRegressor(Model):
         variance: float = 4.0,
         learning_rate: float | None = None,
         scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         if isinstance(centres, Real):
             centres = check_integer("centres", centres, 1, MAX_CENTRES)
@@ -72,6 +75,7 @@ class GaussianKernelRegressor(Model):
             variance=check_number("variance", variance, above=0),
             learning_rate=check_rate(learning_rate),
             scale=scale,
+            bounds=bounds,
         )
 
     def _new_state(self, columns: Columns) -> Mixture:

@@ -9,6 +9,7 @@ from adaptree.base.model import Model
 from adaptree.engine.loop import make_kernel
 from adaptree.errors import check_choice, check_integer, check_number
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
 from adaptree.simd.lanes import aligned_zeros
@@ -56,6 +57,7 @@ class SplineFilter(Model):
             if it is not scaled. The curve is flat past (knots - 3) * spacing / 2.
         learning_rate: The step mu, of both parts. None takes a normalised step.
         scale: Whether to standardise inputs and target with running statistics.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).normal(size=(20_000, 2))
     >>> y = np.tanh(2 * X[:, 0] - X[:, 1])
@@ -72,6 +74,7 @@ class SplineFilter(Model):
         spacing: float = 0.5,
         learning_rate: float | None = None,
         scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         super().__init__(
             basis=check_choice("basis", basis, CUBICS),
@@ -79,6 +82,7 @@ class SplineFilter(Model):
             spacing=check_number("spacing", spacing, 1e-100, 1e100),
             learning_rate=check_rate(learning_rate),
             scale=scale,
+            bounds=bounds,
         )
 
     def _new_state(self, columns: Columns) -> Spline:

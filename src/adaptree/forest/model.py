@@ -5,6 +5,7 @@ import numpy as np
 from adaptree.base.model import Model
 from adaptree.errors import check_integer
 from adaptree.forest.kernel import KERNEL, State, new_state
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel
 
@@ -19,6 +20,7 @@ class Forest(Model):
         trees: From 1 to 64. They run 8 at a time, so fewer than 8 are no faster.
         seed: Chooses the splits' random start. The same seed and rows give the same bits.
         scale: Whether to standardise inputs and target. Without it, do so yourself.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).uniform(0, 100, size=(2000, 2))
     >>> model = Forest()
@@ -32,13 +34,20 @@ class Forest(Model):
     _slope_step = 0.2  # Long beside the memory's bumps, and the jumps between its cells.
 
     def __init__(
-        self, *, depth: int = 3, trees: int = 8, seed: int = 0, scale: bool = True
+        self,
+        *,
+        depth: int = 3,
+        trees: int = 8,
+        seed: int = 0,
+        scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         super().__init__(
             depth=check_integer("depth", depth, 0, MAX_DEPTH),
             trees=check_integer("trees", trees, 1, MAX_TREES),
             seed=check_integer("seed", seed, 0, 2**32 - 1),
             scale=scale,
+            bounds=bounds,
         )
 
     def _new_state(self, columns: Columns) -> State:

@@ -52,6 +52,14 @@ class Columns:
     def rows(self, values: np.ndarray) -> Rows:
         return Rows(self.names, self.kinds, values, False)
 
+    def rows_as_given(self, values: np.ndarray) -> Rows:
+        """As `rows`, but by position again if they came so."""
+        if self.width is None:
+            return self.rows(values)
+        names, kinds = tuple(range(self.width)), dict(zip(self.names, self.kinds, strict=True))
+        given = Columns(names, tuple(kinds.get(name, MISSING) for name in names))
+        return Rows(names, given.kinds, given.arrange(self.rows(values)), True)
+
     def check(self, rows: Rows) -> None:
         if self.are(rows):
             return

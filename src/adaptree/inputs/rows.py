@@ -102,6 +102,20 @@ def read_weights(w: Any, count: int) -> np.ndarray:
     return weights
 
 
+def read_delays(delay: Any, count: int) -> np.ndarray:
+    """One for each row, 0 or more and perhaps infinite; empty if none is given."""
+    if delay is None:
+        return NOTHING
+    given = np.asarray(delay)
+    if given.dtype.kind not in "fiu" or given.shape not in ((), (count,)):
+        wanted = f"a number of rows, or one for each of the {count:,} rows"
+        raise InputError(f"delay must be {wanted}, not {_describe(delay)}")
+    if not (valid := given >= 0).all():
+        row = int(np.argmin(valid)) if given.ndim else None
+        raise InputError(f"delay must be 0 or more, not {given.flat[row or 0]}", row)
+    return np.full(count, given, np.float64)
+
+
 def read_outcome(y: Any, w: Any) -> tuple[np.ndarray, np.ndarray]:
     """The target and the weight of one row that is to be learned."""
     if type(y) is float and math.isfinite(y) and type(w) is float and w == 1:

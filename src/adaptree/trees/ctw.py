@@ -13,6 +13,7 @@ import numpy as np
 from adaptree.engine.loop import make_kernel
 from adaptree.errors import check_number
 from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
 from adaptree.simd.lanes import aligned_zeros
@@ -49,6 +50,7 @@ class CTW(SplitModel):
             not scaled.
             The guarantee needs targets and estimates within it; a smaller one adapts sooner.
         scale: Whether to standardise inputs and target with running statistics.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 1))
     >>> model = CTW(depth=1, splits=[[1.0, 0.0]])
@@ -65,6 +67,7 @@ class CTW(SplitModel):
         splits: Any = "paper",
         bound: float = 1.0,
         scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         super().__init__(
             depth=depth,
@@ -72,6 +75,7 @@ class CTW(SplitModel):
             splits=splits,
             bound=check_number("bound", bound, 1e-100, 1e100),
             scale=scale,
+            bounds=bounds,
         )
 
     def partition_weights(self) -> dict[tuple[int, ...], float]:

@@ -9,6 +9,7 @@ import numpy as np
 from adaptree.errors import check_number
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
 from adaptree.simd.lane_math import total
@@ -71,6 +72,7 @@ class DAT(TreeModel):
         gate_floor: float = 0.01,
         step_cap: float | None = 10.0,
         scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         super().__init__(
             depth=depth,
@@ -86,6 +88,7 @@ class DAT(TreeModel):
             gate_floor=check_number("gate_floor", gate_floor, LEAST_FLOOR, 0.5),
             step_cap=None if step_cap is None else check_number("step_cap", step_cap, above=0),
             scale=scale,
+            bounds=bounds,
         )
 
     def to_dft(self, **changes: Any) -> DFT:

@@ -6,6 +6,7 @@ import numpy as np
 
 from adaptree.filters.basis import evaluate, terms_of
 from adaptree.filters.rates import normalised
+from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
 from adaptree.simd.vectors import dot, inner, unsigned
@@ -42,6 +43,7 @@ class DFT(TreeModel):
             "fourier" or "even-mirror-fourier" for the terms of that filter.
         order: The order of that filter.
         scale: Whether to standardise inputs and target with running statistics.
+        bounds: The lowest and the highest that the target can be. Either may be None.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 1))
     >>> model = DFT(depth=1, splits=[[1.0, 0.0]])
@@ -63,6 +65,7 @@ class DFT(TreeModel):
         basis: str = "linear",
         order: int = 2,
         scale: bool = True,
+        bounds: Bounds = None,
     ) -> None:
         super().__init__(
             depth=depth,
@@ -75,6 +78,7 @@ class DFT(TreeModel):
             basis=basis,
             order=order,
             scale=scale,
+            bounds=bounds,
         )
 
     def _new_state(self, columns: Columns) -> Tree:

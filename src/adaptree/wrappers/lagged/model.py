@@ -20,6 +20,7 @@ from adaptree.wrappers.lagged.delay_line import DelayLine
 
 MAX_LAGS = 10_000
 MAX_STEPS = 10**9
+LONGEST_GAP = 10_000  # Steps of a delay that are run through. Past them, intervals are unbounded.
 CELLS_PER_CALL = 1 << 17  # Lagged rows are built a block at a time, which stays in the cache.
 
 
@@ -41,6 +42,7 @@ class Lagged(Wrapper):
     """
 
     sequential = True
+    _model_prefix = ""
 
     def __init__(
         self, model: Model | None = None, *, target_lags: int = 1, input_lags: int = 0
@@ -82,11 +84,25 @@ class Lagged(Wrapper):
             self._line.columns.check(batch.rows)
             if batch.learning:
                 return self._in_pieces(batch, self._line.columns.growth(batch.rows))
-            result = self._preview(batch)
-            if len(batch) > 1 and len(batch.levels) and not len(batch.targets):
-                centres, growth = result.predictions[:, None], self._error_growth(batch, result)
-                result.quantiles[:] = centres + (result.quantiles - centres) * growth[:, None]
-            return result
+            return self._preview(batch) if len(batch.targets) else self._run_freely(batch)
+
+    def _run_freely(self, batch: Batch) -> Result:
+        """Each row is the step after the one before, or a later one if its delay says so."""
+        places, steps = np.arange(len(batch)), batch.but(delays=NOTHING)
+        if batch.delays.any():
+            gaps = np.maximum.accumulate(np.maximum(batch.delays - places, 0))
+            places += np.minimum(gaps, LONGEST_GAP).astype(int)
+            values = np.full((places[-1] + 1, len(batch.rows.names)), np.nan)
+            values[places] = batch.rows.values
+            steps = Batch(batch.rows._replace(values=values), levels=batch.levels)
+        result = self._preview(steps)
+        if len(steps) > 1 and len(batch.levels):
+            centres, growth = result.predictions[:, None], self._error_growth(steps, result)
+            result.quantiles[:] = centres + (result.quantiles - centres) * growth[:, None]
+        result = result.take(places)
+        if batch.delays.any():
+            result.quantiles[gaps > LONGEST_GAP] = np.copysign(np.inf, batch.levels - 0.5)
+        return result._replace(quantiles=result.quantiles.clip(*self._model.target_range))
 
     def _preview(self, batch: Batch) -> Result:
         """Go along the rows with weights of 0, and then back to the present step."""

@@ -15,6 +15,7 @@ from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.errors import InputError, check_integer
 from adaptree.inputs.keys import Key, check_key, group_rows, read_keys
 from adaptree.inputs.rows import Name
+from adaptree.option_names import option
 from adaptree.storage.snapshots import Snapshot
 from adaptree.wrappers.per_key.packing import pack, unpack
 from adaptree.wrappers.per_key.threads import advance_each
@@ -26,6 +27,10 @@ KEYS_CONSULTED = 20  # Importance is measured on this many of the busiest models
 class _KeyedRows(NamedTuple):
     keys: Any
     X: Any
+
+
+def _root_mean_square(values: list[float]) -> float:
+    return math.hypot(*values) / math.sqrt(len(values))
 
 
 def _keys_first(method: Callable[..., Any]) -> Any:
@@ -73,6 +78,8 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     run = _keys_first(Estimator.run)
     predict_interval = _keys_first(Estimator.predict_interval)
     run_interval = _keys_first(Estimator.run_interval)
+    predict_quantiles = _keys_first(Estimator.predict_quantiles)
+    run_quantiles = _keys_first(Estimator.run_quantiles)
 
     def predict_one(self, key: Key, x: Any = None, **options: Any) -> float:  # type: ignore[override]
         """As a model's `predict_one`, with the key first."""
@@ -131,12 +138,18 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     def recent_error(self) -> float | None:
         """The root mean square of the keys' recent errors."""
         errors = [error for m in self._members() if (error := m.recent_error) is not None]
-        return math.hypot(*errors) / math.sqrt(len(errors)) if errors else None
+        return _root_mean_square(errors) if errors else None
+
+    def error_by_delay(self) -> dict[int, float]:
+        """The root mean square over the busiest keys, at the delays that all have measured."""
+        measured = [errors for model in self._busiest() if (errors := model.error_by_delay())]
+        delays = sorted(set.intersection(*map(set, measured))) if measured else []
+        return {delay: _root_mean_square([e[delay] for e in measured]) for delay in delays}
 
     def importance(self) -> dict[Name, float]:
         """Each column's mean importance to the 20 models that have learned most."""
         shares: Counter[Any] = Counter()
-        for model in heapq.nlargest(KEYS_CONSULTED, self._members(), key=lambda m: m.rows_seen):
+        for model in self._busiest():
             shares.update(model.importance())
         return {name: share / (shares.total() or 1) for name, share in shares.most_common()}
 
@@ -165,6 +178,9 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     def _members(self) -> list[Estimator]:
         with self._lock:
             return list(self._models.values())
+
+    def _busiest(self) -> list[Estimator]:
+        return heapq.nlargest(KEYS_CONSULTED, self._members(), key=lambda model: model.rows_seen)
 
     def _read(self, X: _KeyedRows, count: int | None) -> Batch:
         keys = read_keys(X.keys)
@@ -199,7 +215,7 @@ class PerKey(Wrapper, Mapping[Key, Any]):
 
     def _too_many(self, key: Key, row: int | None) -> InputError:
         return InputError(
-            f"the key {key!r} is one more than max_keys={self.max_keys:,}: "
+            f"the key {key!r} is one more than {option('max_keys', f'{self.max_keys:,}')}: "
             "raise that limit if there is memory for a model each, or drop old keys",
             row,
         )
@@ -212,10 +228,10 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     def snapshot(self) -> Snapshot:
         with self._lock:
             template, members = super().snapshot(), pack(self._models)
-        arrays = {f"model/{name}": array for name, array in template.arrays.items()}
-        return Snapshot(template.description | members.description, arrays | members.arrays)
+        description = template.description | members.description
+        return Snapshot(description, template.arrays | members.arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
         with self._lock:
-            super().restore(snapshot.part(snapshot.description, "model/"))
+            super().restore(snapshot)
             self._models = unpack(snapshot, self._model)

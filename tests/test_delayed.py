@@ -1,0 +1,81 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from adaptree import DAT, Delayed, Forest, Lagged, PerKey
+from adaptree.storage.files import from_bytes
+from tests.models import curved, fingerprint
+from tests.test_every_model import ROWS, seeds, untidy
+
+INNER = [Forest, DAT, lambda: Lagged(DAT(), target_lags=2), lambda: Delayed(DAT(), delay=2)]
+
+
+@pytest.mark.parametrize("delay", [0, 1, 7, 500])
+def test_it_equals_holding_the_labels_back_by_hand(make, delay):
+    X, y = curved(150)
+    model, expected = make(), []
+    for t in range(len(y)):
+        expected.append(model.predict_one(X[t], delay=min(t, delay)))
+        if t >= delay:
+            model.learn_one(X[t - delay], y[t - delay])
+    late = Delayed(make(), delay=delay)
+    assert_array_equal(late.run(X, y), expected)
+    assert fingerprint(late.model) == fingerprint(model)
+
+
+def test_a_signal_runs_freely_up_to_each_row():
+    X, y = curved(80)
+    signal, expected = Lagged(DAT(), target_lags=2, input_lags=1), []
+    late = Delayed(signal, delay=5)
+    for t in range(len(y)):
+        expected.append(signal.predict(X[max(t - 5, 0) : t + 1])[-1])
+        if t >= 5:
+            signal.learn_one(X[t - 5], y[t - 5])
+    assert_array_equal(late.run(X[:-1], y[:-1]), expected[:-1])
+    assert late.predict_one(X[-1]) == expected[-1]
+
+
+@pytest.mark.parametrize("inner", INNER)
+@given(seed=seeds, cuts=st.lists(st.integers(0, ROWS), max_size=4))
+def test_cutting_and_saving_change_no_bit(inner, seed, cuts):
+    rows, y, w = untidy(seed)
+    whole, pieces = Delayed(inner(), delay=9), Delayed(inner(), delay=9)
+    expected, found, edges = whole.run_interval(rows, y, w), [], [0, *sorted(cuts), ROWS]
+    for part in map(slice, edges, edges[1:]):
+        found.append(pieces.run_interval(rows[part], y[part], w[part]))
+        pieces = pickle.loads(pickle.dumps(from_bytes(fingerprint(pieces))[0]))
+    assert_array_equal(np.hstack(found), expected)
+    assert fingerprint(pieces) == fingerprint(whole)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, Lagged])
+def test_a_bad_row_is_refused_when_it_comes_and_not_when_it_is_due(wrap):
+    late = Delayed(wrap(DAT(bounds=(0, 9))), delay=5)
+    late.learn([{"a": 1.0}] * 3, [1, 2, 3])
+    before = fingerprint(late)
+    with pytest.raises(ValueError, match=r"row 4: the target is 10\.0"):
+        late.learn([{"a": 1.0}] * 5, [1, 2, 3, 4, 10])
+    with pytest.raises(ValueError, match="row 1, column 'a'"):
+        late.learn([{}, {"a": "text"}], [1, 2])
+    assert fingerprint(late) == before
+
+
+def test_each_key_has_its_own_queue():
+    X, y = curved(100)
+    keys, fleet = np.minimum(np.arange(100) % 40, 2), PerKey(Delayed(DAT(), delay=4))
+    found, twin = fleet.run(keys, X, y), copy.deepcopy(fleet)
+    for key in range(3):
+        alone = Delayed(DAT(), delay=4)
+        assert_array_equal(found[keys == key], alone.run(X[keys == key], y[keys == key]))
+        assert fingerprint(twin[key]) == fingerprint(alone)
+
+
+@pytest.mark.parametrize("delay", [-1, 1.5, "a", None, np.inf])
+def test_a_bad_delay_is_named(delay):
+    with pytest.raises(ValueError, match="delay must be"):
+        Delayed(delay=delay)
