@@ -1,0 +1,29 @@
+"""The first release, to be measured beside today's code."""
+
+import io
+import os
+import subprocess
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+RELEASE = "3020f72"
+ROOT = Path(__file__).resolve().parents[1]
+TODAY = ROOT / "src"
+
+
+@contextmanager
+def release_source() -> Iterator[Path]:
+    """The release's src/, from this clone's history. Its kernels are not compiled yet."""
+    command = ["git", "archive", "--format=zip", RELEASE, "src"]
+    archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        yield Path(folder) / "src"
+
+
+def importing_from(source: Path) -> dict[str, str]:
+    """The environment of a process that imports adaptree from `source`, and these benchmarks."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
