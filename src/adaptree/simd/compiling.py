@@ -10,6 +10,7 @@ import inspect
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
@@ -65,6 +66,8 @@ class Kernel:
         return _ENTRIES[self]
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        if config.DISABLE_JIT:  # Kernels use vector instructions that Python does not have.
+            raise ValueError("adaptree's models run only compiled: unset NUMBA_DISABLE_JIT")
         # Numba names the cache file after the function, and misses edits to steps in other files.
         self._function.__qualname__ = f"{self._name}_{_fingerprint(self._function)}"
         try:
@@ -72,7 +75,8 @@ class Kernel:
         except RuntimeError:  # No folder can be written to, not even the user's cache.
             dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
         _DISPATCHERS.append(dispatcher)
-        _skip_imports_on_loading(dispatcher)
+        if hasattr(dispatcher, "_cache"):
+            _adapt_cache(dispatcher._cache)
         # Read-only arrays are only read, and must not cost a second compilation.
         kinds = [numba.typeof(a.copy() if isinstance(a, np.ndarray) else a) for a in arguments]
         collecting = gc.isenabled()
@@ -85,14 +89,32 @@ class Kernel:
                 gc.enable()
 
 
-def _skip_imports_on_loading(dispatcher: Any) -> None:
-    """Numba imports all that it can compile before it reads its cache: most of our start-up time.
+def _adapt_cache(cache: Any) -> None:
+    """Make Numba's cache quick to read, and let none of its faults cost more than a compilation.
 
-    Our kernels call into none of it. If this private hook goes away, start-up is only slower.
+    That includes a file that another process has open, which Windows refuses to share.
     """
-    cache = getattr(dispatcher, "_cache", None)
-    if cache is not None and hasattr(cache, "_load_overload"):
-        cache.load_overload = cache._load_overload
+    # The public method first imports all that Numba can compile: most of our start-up time. Our
+    # kernels call into none of it. If the private one goes away, start-up is only slower.
+    load, save = getattr(cache, "_load_overload", cache.load_overload), cache.save_overload
+
+    def load_or_miss(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except OSError:
+            return None
+        except Exception:  # A damaged pickle can raise anything.
+            with suppress(OSError):
+                cache.flush()  # Saving reads the index too.
+            return None
+
+    def save_if_possible(*arguments: Any) -> None:
+        try:
+            save(*arguments)
+        except Exception as error:
+            logging.getLogger(_PACKAGE).info("The compiled code could not be kept: %s", error)
+
+    cache.load_overload, cache.save_overload = load_or_miss, save_if_possible
 
 
 class _Supervisor(event.Listener):
