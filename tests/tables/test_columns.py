@@ -34,6 +34,23 @@ def table(*cells):
         (["18.00.00", "09.30.00"], [time(18), time(9, 30)]),
         (["8:05", "12:30 AM", "1:00:01.5pm"], [time(8, 5), time(0, 30), time(13, 0, 1, 500000)]),
         (["2024-03", "2024-04"], [date(2024, 3, 1), date(2024, 4, 1)]),
+        (["23:00", "24:00"], [time(23), time(0)]),
+        (
+            ["2024-12-31 23:00", "2024-12-31 24:00"],
+            [datetime(2024, 12, 31, 23), datetime(2025, 1, 1)],
+        ),
+        (["31/01/2024 24:00:00", "20240131:2400"], [datetime(2024, 2, 1)] * 2),
+        (["2024013123", "2024013124"], [datetime(2024, 1, 31, 23), datetime(2024, 2, 1)]),
+        (["20240131", "20240201"], [20240131, 20240201]),
+        (["2024013123", "2024019923"], [2024013123, 2024019923]),
+        (["Dec-99", "Jan-00", "Jan-00"], [date(1999, 12, 1), date(2000, 1, 1), date(2000, 1, 1)]),
+        (["Jan-30", "Jan-31", "Feb-01"], ["Jan-30", "Jan-31", "Feb-01"]),
+        (["23:30:00", "26:00:30.5", "100:00"], [84600, 93630.5, 360000]),
+        (["0 days 01:00:00", "1 day, 0:00:01", "-1 days +23:00:00"], [3600, 86401, -3600]),
+        (["1", "#DIV/0!", "#VALUE!", "#WERT!", "Err:502", "#####"], [1, *[None] * 5]),
+        (["red", "#REF!", "#red"], ["red", None, "#red"]),
+        (["8.4*", "---", "50.1#", "***", ".."], [8.4, None, 50.1, None, None]),
+        (["*", "***"], ["*", "***"]),
         (["01.02.2024"], [date(2024, 2, 1)]),
     ],
 )
@@ -45,6 +62,7 @@ def test_values(read, cells, values):
     "spelling",
     [
         *["2024-01-31", "2024/1/31", "31/01/2024", "1/31/2024", "31.01.24", "31-Jan-24"],
+        *["31JAN2024", "31jan24", "2024-Jan-31"],
         *["31 January 2024", "Jan 31, 2024", "Wed, 31 Jan 2024"],
     ],
 )
@@ -57,10 +75,47 @@ def test_dates(read, spelling):
     [
         *["2024-01-31 20:05:00", "2024-01-31T20:05", "2024-01-31T20:05:00.000Z"],
         *["2024-01-31 20:05:00+02:00", "1/31/2024 8:05 PM", "31/01/2024 20.05.00"],
+        *["2024-01-31 20:05 EST", "2024-01-31 20:05:00 CEST", "1/31/2024 8:05 PM PST"],
+        *["2024-01-31 20:05 UTC+1", "2024-01-31 20:05:00 +0100 CET", "2024-01-31 20:05 (GMT)"],
+        *["2024-01-31T20:05+01:00[Europe/Paris]", "2024-01-31 20:05 America/New_York"],
+        *["Wed Jan 31 20:05:00 2024", "Wed Jan 31 20:05:00 EST 2024", "31/Jan/2024:20:05:00 +0100"],
+        *[
+            "20240131:2005",
+            "20240131T2005",
+            "20240131T200500Z",
+            "20240131_200500",
+            "20240131 20:05",
+        ],
+        *["202401312005", "20240131200500", "20240131-200500.000", "31JAN2024:20:05:00"],
+        *["2024-01-31 2005", "20240131T200500+0100"],
     ],
 )
 def test_moments_keep_the_clock_as_written(read, spelling):
     assert read(table(spelling)).columns["v"] == [datetime(2024, 1, 31, 20, 5)]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *["Apr-24", "Apr 24", "APR-2024", "April 2024", "Apr2024", "2024 APR", "2024-Apr"],
+        *["04/2024", "2024M04", "2024Q2", "2024-Q2", "2024 Q2", "Q2 2024"],
+    ],
+)
+def test_a_month_or_a_quarter_is_its_first_day(read, spelling):
+    assert read(table(spelling)).columns["v"] == [date(2024, 4, 1)]
+    assert read(f"v,y\n{spelling},1\n").columns["v"] == [date(2024, 4, 1)]
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_stopwatch_may_pass_24_hours_late(read):
+    reading = read(table(*(f"{n // 6}:{n % 6}0:00" for n in range(200))))
+    assert reading.columns["v"] == [600 * n for n in range(200)]
+    assert "durations in seconds" in reading.said
+
+
+def test_a_given_kind_reads_short_durations_and_compact_days(read):
+    assert read(table("1:00:00"), kinds={"v": Kind.NUMBER}).columns["v"] == [3600]
+    assert read(table("20240131"), kinds={"v": Kind.DATE}).columns["v"] == [date(2024, 1, 31)]
 
 
 def test_doubts_name_the_option_that_settles_them(read):
@@ -128,6 +183,9 @@ def test_a_column_that_starts_empty_is_announced_when_it_fills(read):
         ("2024-01-31", "2024-01-31 08:00"),
         ("31/01/2024", "01/31/2024"),
         ("08:00", "25:00"),
+        ("2024-01-31 08:00", "2024-01-31 24:30"),
+        ("2024-01-31 08:00", "2024-01-31 08:00 oops"),
+        ("30:00:00", "30:61:00"),
     ],
 )
 @pytest.mark.usefixtures("small_blocks")

@@ -15,8 +15,8 @@ from adaptree.tables.base import (
     quoted,
 )
 from adaptree.tables.cells import column_names
-from adaptree.tables.layout import Row
 from adaptree.tables.lines import Block
+from adaptree.tables.shape import Row
 from adaptree.tables.splitting import batch_of_rows, split_quickly
 
 QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

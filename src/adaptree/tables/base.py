@@ -105,6 +105,10 @@ class Reader(ABC):
     grows = False  # Whether names can appear after the first rows.
     fraction_read: float | None = None  # Set by readers that do not go through the bytes in order.
 
+    def omitted(self, name: str) -> float | None:
+        """The value of a column that the file does not mention. None is missing."""
+        return None
+
     @abstractmethod
     def batches(self, needs: Needs) -> Iterator[Batch]:
         """Yield the rows. At a bad row, yield all that precede it and then raise."""

@@ -56,6 +56,7 @@ class Column:
         self._kind_is_inferred = kind is None
         self._usual_order, self._earlier_decimal = usual_order, earlier_decimal
         self._unit: str | None = None
+        self._holds_durations = self._has_footnotes = False
         self._sentinels = [word.strip().lower() for word in context.options.missing]
         spelled = pl.Series([word.replace(",", ".") for word in self._sentinels], dtype=pl.String)
         self._numeric_sentinels = [n for n in numbers.parse_plain(spelled, ".") if n is not None]
@@ -73,7 +74,8 @@ class Column:
 
     @property
     def need(self) -> Need:
-        is_plain = self.kind is Kind.NUMBER and self.has_values and not self._unit
+        is_plain = self.kind is Kind.NUMBER and self.has_values
+        is_plain &= not (self._unit or self._holds_durations)
         return Need.FLOATS if is_plain and not self._points_may_group else Need.CELLS
 
     @property
@@ -93,6 +95,10 @@ class Column:
             yield "decimal comma"
         if self.kind is Kind.NUMBER and self._unit:
             yield f"in {self._unit}"
+        if self._holds_durations:
+            yield "durations in seconds"
+        if self._has_footnotes:
+            yield "without marks such as *"
         if self.kind in (Kind.DATE, Kind.DATETIME) and self.date_order:
             yield dates.ORDERS[self.date_order]
 
@@ -141,7 +147,7 @@ class Column:
         floats = numbers.parse_plain(cells, ".")
         if floats.null_count() > cells.null_count() or not math.isfinite(floats.sum()):
             return cells
-        return cells if not self.kind and numbers.are_codes(cells[:SAMPLE_VALUES]) else floats
+        return floats if self.kind or not _kind_of_digits(cells[:SAMPLE_VALUES]) else cells
 
     def _meet(self, cells: pl.Series) -> bool:
         """Settle the kind if these cells hold the column's first values."""
@@ -157,9 +163,21 @@ class Column:
             return False
         self.has_values = True
         if self.kind in (None, Kind.NUMBER):
-            self._unit = numbers.common_unit(sample)
+            unit = numbers.common_unit(sample)  # `2024 APR` has none.
+            self._unit = None if unit and not self.kind and dates.temporal_kind(sample) else unit
+            self._holds_durations = self._are_durations(sample)
+            self.kind = Kind.NUMBER if self._holds_durations else self.kind
             self.kind = self.kind or _inferred_kind(sample, self._unit)
         return True
+
+    def _are_durations(self, sample: pl.Series) -> bool:
+        if not sample.str.contains(":", literal=True).any():
+            return False
+        if self.kind is Kind.NUMBER:
+            return dates.seconds(sample).count() > len(sample) / 2
+        return dates.are_durations(
+            sample, map(self._trimmed, self._context.whole_column(self.name))
+        )
 
     def _trimmed(self, cells: pl.Series) -> pl.Series:
         """Text without surrounding blanks, and null for every spelling of missing."""
@@ -174,6 +192,9 @@ class Column:
             if self.decimal is None and cells.dtype.is_float() and (cells % 1 > 0).any():
                 self.decimal = "."
             return cells
+        if self._holds_durations:
+            text = self._trimmed(cells)
+            return self._checked(text, dates.seconds(text))
         if self.decimal is None:
             self._settle_decimal(cells)
         # Most cells need no more than a cast. Only the others take the slow way.
@@ -182,6 +203,7 @@ class Column:
             return values
         odd = (values.is_null() & cells.is_not_null()).arg_true()
         text = self._trimmed(cells.gather(odd))
+        self._has_footnotes |= text.str.contains(f"[0-9][{numbers.FOOTNOTE_MARKS}]$").any()
         try:
             mended = self._checked(text, numbers.parse(text, self.decimal or ".", self._unit))
         except BadCell as bad:
@@ -280,13 +302,21 @@ def key_text(key: object) -> str:
 def _inferred_kind(sample: pl.Series, unit: str | None) -> Kind:
     """Half of the values decide, so that a stray word is reported and does not make a category."""
     half = len(sample) / 2
-    if numbers.are_codes(sample):
-        return Kind.CATEGORY
+    if kind := _kind_of_digits(sample):
+        return kind
     if numbers.count_numbers(sample, unit) >= half:
         return Kind.NUMBER
     if sample.str.to_lowercase().is_in(list(BOOLEANS)).all():
         return Kind.BOOLEAN
     return dates.temporal_kind(sample) or Kind.CATEGORY
+
+
+def _kind_of_digits(sample: pl.Series) -> Kind | None:
+    """The kind of values that can be read as numbers, but are none."""
+    if numbers.are_codes(sample):
+        return Kind.CATEGORY
+    is_long = sample.count() and (sample.str.len_bytes() >= 10).all()
+    return Kind.DATETIME if is_long and dates.are_stamps(sample.drop_nulls()) else None
 
 
 def _native_kind(values: pl.Series) -> Kind:

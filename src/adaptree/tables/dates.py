@@ -1,7 +1,9 @@
 """Dates and times in the spellings that files use. Every function takes trimmed text.
 
-An offset from UTC is dropped: the clock on the wall is what a day's rhythm follows.
+A time zone or an offset from UTC is dropped: the clock on the wall is what a day's rhythm follows.
 """
+
+from collections.abc import Iterable
 
 import polars as pl
 
@@ -16,36 +18,106 @@ ISO_FORMATS = {
     Kind.DATETIME: "%Y-%m-%d %H:%M:%S%.f",
 }
 DTYPES = {Kind.DATE: pl.Date(), Kind.TIME: pl.Time(), Kind.DATETIME: pl.Datetime("us")}
+DAY_SECONDS = 86_400
 CENTURY_PIVOT = 69  # As in POSIX: 68 is 2068, and 69 is 1969.
 
+_OFFSET = r"[-+][0-9]{1,2}(?::?[0-9]{2})?"
+_ZONE_NAME = r"(?:z|utc|[a-z]{1,4}t|msk|wib|mes?z|[a-z]+/[a-z_/]+)"
+_ZONE = rf"(?: ?[-+][0-9]{{2}}(?::?[0-9]{{2}})?)?(?: ?[(\[]?{_ZONE_NAME}(?: ?{_OFFSET})?[)\]]?)?"
 _CLOCK = (
     r"(?<hour>[0-9]{1,2})[:.](?<minute>[0-9]{2})(?:[:.](?<second>[0-9]{2})"
-    r"(?:[.,](?<fraction>[0-9]{1,9}))?)? ?(?<half>[ap]m)?"
-    r" ?(?:z|utc|gmt|[-+][0-9]{2}(?::?[0-9]{2})?)?"
+    rf"(?:[.,](?<fraction>[0-9]{{1,9}}))?)? ?(?<half>[ap]m)?{_ZONE}"
 )
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = (
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    rf"(?<first>[0-9]{{1,4}}|{MONTH})(?<mark>[-/. ]) ?(?<middle>[0-9]{{1,2}}|{MONTH})"
+    rf"{_WEEKDAY}(?<first>[0-9]{{1,4}}|{MONTH})(?<mark>[-/. ]) ?(?<middle>[0-9]{{1,2}}|{MONTH})"
     r"(?:(?:[-/.]|,? )(?<last>[0-9]{1,4}))?"
 )
-_MOMENT = rf"^{_DAY}(?:(?:t|,? +|_){_CLOCK})?$"
+_MOMENT = rf"^{_DAY}(?:(?:t|,? +|[_:]){_CLOCK})?$"
+_YEAR, _TWO = "((?:1[6-9]|2[01])[0-9]{2})", "([0-9]{2})"
+_SHORT_MONTH = rf"^({MONTH})[-/ ]'?{_TWO}$"
+# Rarer spellings, and how each is rewritten to match `_MOMENT`, in this order.
+_RESPELLINGS = {
+    rf"^{_YEAR}{_TWO}{_TWO}[t:_ -]?([0-9]{{2}}.*)$": "${1}-${2}-${3} ${4}",  # 20240131:2005
+    rf"^{_YEAR}{_TWO}{_TWO}$": "${1}-${2}-${3}",
+    rf"^([0-9]{{1,2}})({MONTH})([0-9]{{2}}.*)$": "${1} ${2} ${3}",  # 31JAN2024
+    rf"^([-0-9/]{{10}})[t_ ]{_TWO}{_TWO}{_TWO}(\.[0-9]+)?({_ZONE})$": "${1} ${2}:${3}:${4}${5}${6}",
+    rf"^([-0-9/]{{10}})[t_ ]{_TWO}{_TWO}({_ZONE})$": "${1} ${2}:${3}${4}",
+    rf"^([-0-9/]{{10}})[t_ ]{_TWO}z?$": "${1} ${2}:00",
+    rf"^{_WEEKDAY}({MONTH}) +([0-9]+) ([0-9:]{{8}}){_ZONE} {_YEAR}$": "${1} ${2} ${4} ${3}",
+    rf"^({MONTH}|[0-9]{{1,2}})(?:[-/]|, ){_YEAR}$": "${2}-${1}",  # 01/2024
+    rf"^({MONTH}) ?{_YEAR}$": "${2}-${1}",
+    _SHORT_MONTH: "${1} 1 ${2}",  # Jan-24
+    rf"^{_YEAR}[- ]?m{_TWO}$": "${1}-${2}",  # 2024M01
+    **{
+        rf"^(?:{_YEAR}[- ]?q{quarter}|q{quarter}[-/ ]{_YEAR})$": f"${{1}}${{2}}-{3 * quarter - 2}"
+        for quarter in (1, 2, 3, 4)
+    },
+}
+_DURATION = (
+    r"^(?<sign>-)?(?:(?<days>[0-9]+) days?,? \+?)?(?<hours>[0-9]+):(?<minutes>[0-5][0-9])"
+    r"(?::(?<seconds>[0-5][0-9](?:[.,][0-9]+)?))?$"
+)
+# What may be a date, a time or a duration, at a glance, in the syntax of Python's `re`.
+LOOKS = (
+    rf"\d[-+\d/.,:t_ ]*\d( ?[ap]m)?{_ZONE}|\d+ days?,? [+\d:.]+"
+    rf"|\d{{4}}[- ]?[qm]\d\d?|q\d[-/ ]\d{{4}}"
+    rf"|{_WEEKDAY}({MONTH}[.,/' -]+\d|\d[\d -]*{MONTH})[\d.,:/ -]*([ap]m)?{_ZONE}( \d{{4}})?"
+)
 
 
 def temporal_kind(text: pl.Series) -> Kind | None:
     """The kind that at least half of the values have, if any."""
-    if text.str.contains("[0-9][-/.: ]+[0-9A-Za-z]|[A-Za-z][-/ ][0-9]").sum() < text.count() / 2:
-        return None
     half, moments = text.count() / 2, 0
+    if text.str.contains("[0-9][-/.:_ ]+[0-9A-Za-z]|[A-Za-z][-/' ]*[0-9]").sum() < half:
+        return None
+    parts = _moment_parts(text)
     for order in ORDERS:
-        moments = max(moments, _moments(text, order).count())
+        moments = max(moments, _moments(parts, order).count())
         if moments == text.count():
             break
     else:
         if (times := _times(text).count()) > moments and times >= half:
             return Kind.TIME
-    if moments < half:
+    if moments < half or _are_days_of_no_year(text):
         return None
-    return Kind.DATETIME if _parts(text)["hour"].count() else Kind.DATE
+    return Kind.DATETIME if parts["hour"].count() else Kind.DATE
+
+
+def are_stamps(text: pl.Series) -> bool:
+    """Whether these are all like 202401312005. Fewer digits are too easily a number or an id."""
+    if not text.str.contains("^(19|20)([0-9]{8}|[0-9]{10}|[0-9]{12})$").all():
+        return False
+    return not _moments(_moment_parts(text), "ymd").has_nulls()
+
+
+def seconds(text: pl.Series) -> pl.Series:
+    """Durations such as `26:30:00` and `1 day, 2:30:00`, with null where the text is not one."""
+    scales = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+    days, *clock = (
+        pl.col(part).str.replace(",", ".").cast(pl.Float64).fill_null(0) * scale
+        for part, scale in scales.items()
+    )
+    sign = pl.when(pl.col("sign").is_null()).then(1).otherwise(-1)
+    # Python writes minus one hour as `-1 day, 23:00:00`.
+    total = pl.when(days > 0).then(sign * days + sum(clock)).otherwise(sign * sum(clock))
+    parts = text.str.extract_groups(_DURATION).struct.unnest()
+    return parts.select(pl.when(pl.col("hours").is_not_null()).then(total)).to_series()
+
+
+def are_durations(text: pl.Series, later: Iterable[pl.Series]) -> bool:
+    """Whether clock readings pass 24 hours. A stopwatch may do so only in the `later` values."""
+    values = seconds(text).drop_nulls()
+    if len(values) <= text.count() / 2:
+        return False
+    beyond = values.filter(~values.is_between(0, DAY_SECONDS))
+    if beyond.n_unique() > 1 or len(beyond) > len(values) / 10 or text.str.contains("day").any():
+        return True
+    if values.is_sorted() and values.n_unique() > 1:
+        for values in (seconds(part).drop_nulls() for part in later):
+            if (values > DAY_SECONDS).sum() > 1 or not values.is_sorted():
+                return values.is_sorted()
+    return False
 
 
 def parse(text: pl.Series, kind: Kind, order: str | None) -> pl.Series:
@@ -57,11 +129,13 @@ def parse(text: pl.Series, kind: Kind, order: str | None) -> pl.Series:
         values = iso.str.strptime(DTYPES[kind], ISO_FORMATS[kind], strict=False)
         if values.null_count() == text.null_count():
             return values
-    moments = _moments(text, order or "dmy")
+    moments = _moments(_moment_parts(text), order or "dmy")
     if kind is Kind.DATETIME:
         return moments
     # A time of day must not be lost in silence.
-    return moments.dt.date().set((moments != moments.dt.truncate("1d")).fill_null(False), None)
+    return pl.select(
+        pl.when(moments == moments.dt.truncate("1d")).then(moments.dt.date())
+    ).to_series()
 
 
 def unordered(text: pl.Series) -> pl.Series:
@@ -73,19 +147,35 @@ def unordered(text: pl.Series) -> pl.Series:
 
 def shown_order(text: pl.Series) -> str | None:
     """The order of day and month that the `unordered` values prove, if any."""
-    text = text.unique()
-    valid = {order: _moments(text, order).count() for order in ("dmy", "mdy")}
+    parts = _moment_parts(text.unique())
+    valid = {order: _moments(parts, order).count() for order in ("dmy", "mdy")}
     if valid["dmy"] != valid["mdy"]:
         return max(valid, key=valid.__getitem__)
     # No country that writes dates with points puts the month first.
-    return "dmy" if (_parts(text)["mark"] == ".").any() else None
+    return "dmy" if (parts["mark"] == ".").any() else None
 
 
-def _parts(text: pl.Series, pattern: str = _MOMENT) -> pl.DataFrame:
+def _are_days_of_no_year(text: pl.Series) -> bool:
+    """In `Jan-24`, a number that changes more often than the month is a day."""
+    month, number = _parts(text, _SHORT_MONTH).drop_nulls()
+    return number.rle_id().n_unique() > month.rle_id().n_unique()
+
+
+def _parts(text: pl.Series, pattern: str) -> pl.DataFrame:
     return text.str.normalize("NFKC").str.to_lowercase().str.extract_groups(pattern).struct.unnest()
 
 
-def _moments(text: pl.Series, order: str) -> pl.Series:
+def _moment_parts(text: pl.Series) -> pl.DataFrame:
+    parts = _parts(text, _MOMENT)
+    if parts["last"].count() == text.count():
+        return parts
+    text = text.str.to_lowercase()
+    for pattern, plain in _RESPELLINGS.items():
+        text = text.str.replace(pattern, plain)
+    return _parts(text, _MOMENT)
+
+
+def _moments(parts: pl.DataFrame, order: str) -> pl.Series:
     first, middle, last = pl.col("first"), pl.col("middle"), pl.col("last")
     month_leads, month_is_named = first.str.contains("^[a-z]"), middle.str.contains("^[a-z]")
     year_first = ~month_leads & ((first.str.len_chars() == 4) | (order == "ymd"))
@@ -97,7 +187,7 @@ def _moments(text: pl.Series, order: str) -> pl.Series:
     day = pl.when(year_first).then(last_or_one).when(month_first).then(middle).otherwise(first)
     iso = pl.format("{}-{}-{} {}", _full_year(year), _month_number(month), day, _iso_clock())
     moments = iso.str.strptime(DTYPES[Kind.DATETIME], ISO_FORMATS[Kind.DATETIME], strict=False)
-    return _parts(text).select(moments).to_series()
+    return parts.select(moments + pl.duration(days=_ends_day().cast(pl.Int8))).to_series()
 
 
 def _times(text: pl.Series) -> pl.Series:
@@ -117,10 +207,17 @@ def _month_number(month: pl.Expr) -> pl.Expr:
     return month.str.head(3).replace({name: str(number) for number, name in enumerate(MONTHS, 1)})
 
 
+def _ends_day() -> pl.Expr:
+    """24:00 is the next day's 00:00."""
+    rest = (pl.col(part).fill_null("0").cast(pl.Int64) for part in ("minute", "second", "fraction"))
+    return pl.col("hour").eq_missing("24") & (sum(rest) == 0)
+
+
 def _iso_clock() -> pl.Expr:
     hour, half = pl.col("hour").fill_null("0").cast(pl.Int32), pl.col("half")
     hour = (
         pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
     )
+    hour = pl.when(_ends_day()).then(0).otherwise(hour)
     rest = (pl.col(part).fill_null("0") for part in ("minute", "second", "fraction"))
     return pl.format("{}:{}:{}.{}", hour, *rest)

@@ -1,9 +1,7 @@
 """CSV, TSV and tables that are separated by blanks."""
 
-import contextlib
-import re
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 
 from adaptree.option_names import option
@@ -17,15 +15,12 @@ from adaptree.tables.base import (
     ReadOptions,
     TableError,
 )
-from adaptree.tables.cells import column_names, is_value
-from adaptree.tables.layout import (
-    SAMPLE_ROWS,
-    Layout,
-    Row,
-    find_layout,
-    usual_width,
-)
+from adaptree.tables.body import Body
+from adaptree.tables.cells import is_word
+from adaptree.tables.dialect import DELIMITERS, detect, sample
+from adaptree.tables.layout import Layout
 from adaptree.tables.lines import Block
+from adaptree.tables.shape import SAMPLE_ROWS, Row
 from adaptree.tables.splitting import (
     OpenQuote,
     batch_of_rows,
@@ -35,14 +30,6 @@ from adaptree.tables.splitting import (
     without_empty_lines,
 )
 
-# The earlier one wins a tie.
-DELIMITERS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "blanks"}
-EXCEL_HINT = re.compile(rb'"?sep=(.)"?\n', re.IGNORECASE)
-COMMENT_MARKS = ("#", "```")
-# Wide tables are sampled less, because each cell of a sample is looked at in Python.
-SAMPLE_BYTES = 1 << 16
-SAMPLE_CELLS = 300
-
 
 class DelimitedReader(Reader):
     spells_numbers = True
@@ -51,21 +38,23 @@ class DelimitedReader(Reader):
         self, blocks: Iterator[Block], options: ReadOptions, notify: Notify, *, live: bool
     ) -> None:
         self._notify = notify
-        self._empty_rows = self._comments = 0
-        self._gaps: list[int] = []  # A lone column's blank lines, held until a row follows.
+        self._remarks = 0
+        self._gaps: deque[int] = deque()  # A lone column's blank lines, until a row follows.
         top, self._delimiter, self._layout = _read_top(blocks, options, live)
         self._blocks = chain(iter([top.from_line(self._layout.first_data_line)]), blocks)
+        self._body = Body(self._layout, self.row_word)
         self.names = self._layout.names
-        self.has_header = self._layout.header_line is not None
+        self.has_header = self._layout.header is not None
         self.usual_decimal = "." if self._delimiter == "," else None
         self.points_may_group = self._delimiter == ";"
-        self._is_one_column = self._layout.width == 1
+        self._is_one_column = self._layout.shape.width == 1
         separators = DELIMITERS.get(self._delimiter, repr(self._delimiter))
         shape = "one column" if self._is_one_column else f"separated by {separators}"
         self.description = f"{shape}, {self._layout.describe(self.row_word)}"
 
     def batches(self, needs: Needs) -> Iterator[Batch]:
-        self._layout.report_skipped(self.row_word, self._notify)
+        for note in self._layout.notes(self.row_word):
+            self._notify(note)
         unfinished = None
         for block in self._blocks:
             if self._delimiter == " ":
@@ -83,35 +72,35 @@ class DelimitedReader(Reader):
                     raise
         if unfinished:
             raise OpenQuote(unfinished.first_line)
-        self._empty_rows += len(self._gaps)
-        for count, what in (self._empty_rows, "empty row"), (self._comments, "comment line"):
-            if count:
-                self._notify(f"Skipped {count:,} {what}{'s' * (count > 1)}.")
+        self._body.skip_empty(len(self._gaps))
+        for note in self._body.notes():
+            self._notify(note)
+        if self._remarks:
+            rows = f"{self._remarks:,} row{'s' * (self._remarks > 1)}"
+            self._notify(f"Skipped the remark after the last column of {rows}.")
 
     def _quick_batch(self, block: Block, needs: Needs) -> Batch | None:
-        shape = self._delimiter, self.names, self._layout.width
-        if self._is_one_column:
-            return None if self._gaps else split_quickly(block, *shape, needs)
-        batch = split_quickly(block, *shape, needs)
-        if batch is None and (b"\n\n" in block.data or block.data.startswith(b"\n")):
+        shape = self._delimiter, self.names, self._layout.shape.width
+        batch, empty = None if self._gaps else split_quickly(block, *shape, needs), 0
+        has_empty = batch is None and (b"\n\n" in block.data or block.data.startswith(b"\n"))
+        if has_empty and not self._is_one_column:
             dense, lines = without_empty_lines(block)
             if (batch := split_quickly(dense, *shape, needs)) is not None:
-                self._empty_rows += block.line_count - dense.line_count
-                return Batch(batch.frame, lines)
+                batch, empty = Batch(batch.frame, lines), block.line_count - dense.line_count
+        if batch is None or not self._body.takes_whole(batch.frame):
+            return None
+        self._body.skip_empty(empty, are_last=block.data.endswith(b"\n\n"))
         return batch
 
     def _careful_batches(self, block: Block) -> Iterator[Batch]:
         rows: list[Row] = []
         failure = None
-        lines = block.numbered() if self._is_one_column else ()
-        blank = {line for line, text in lines if not text.strip()}
         try:
-            for row in split_carefully(block, self._delimiter):
-                if row.line in blank:
-                    self._gaps.append(row.line)
-                elif self._is_data(row):
-                    rows += [*(Row(line, [""]) for line in self._gaps), row]
-                    self._gaps.clear()
+            for row in self._body.data(self._noting_gaps(block)):
+                row = self._fitted(row)
+                while self._gaps and self._gaps[0] < row.line:
+                    rows.append(Row(self._gaps.popleft(), [""] * len(self.names)))
+                rows.append(row)
         except TableError as error:
             failure = error
         if rows:
@@ -119,17 +108,26 @@ class DelimitedReader(Reader):
         if failure:
             raise failure
 
-    def _is_data(self, row: Row) -> bool:
-        cells, expected = row.cells, len(self.names)
-        # A line of just "" is how a table of one column writes a missing value.
-        if not any(cells) and not (expected == self._layout.width == len(cells) == 1):
-            self._empty_rows += 1
-            return False
-        if len(cells) >= expected and not any(cells[expected:]):
-            return True
-        if cells[0].startswith(COMMENT_MARKS):
-            self._comments += 1
-            return False
+    def _noting_gaps(self, block: Block) -> Iterator[Row]:
+        lines = block.numbered() if self._is_one_column else ()
+        blank = {line for line, text in lines if not text.strip()}
+        for row in split_carefully(block, self._delimiter):
+            if row.line in blank:
+                self._gaps.append(row.line)
+                self._body.skip_empty(0)
+            else:
+                yield row
+
+    def _fitted(self, row: Row) -> Row:
+        """The row with a cell for each name."""
+        cells, expected, shape = row.cells, len(self.names), self._layout.shape
+        if self._layout.holds(row):
+            return row if len(cells) >= expected else Row(row.line, cells + [""] * expected)
+        # Between blanks, words after a row that ends in its usual values have shifted nothing.
+        ends_well = shape.value_columns[-1:] == [expected - 1] and not shape.words(row)
+        if shape.spaced and ends_well and cells[expected:] and all(map(is_word, cells[expected:])):
+            self._remarks += 1
+            return row
         advice = f"Mend the line, or check {option('delimiter')} and {option('skip_lines')}."
         if len(cells) > expected:
             advice = f"A value that holds the delimiter needs quotes. {advice}"
@@ -143,71 +141,15 @@ def _read_top(
     blocks: Iterator[Block], options: ReadOptions, live: bool
 ) -> tuple[Block, str, Layout]:
     """Read enough to see the table's shape. A live pipe is not kept waiting past its first row."""
-    top, found = None, None
+    top = None
     for block in blocks:
         top = top.followed_by(block) if top else block
-        found = _detect(top, options) or found
-        if top.line_count > SAMPLE_ROWS or (live and found and found[1].has_data):
+        if live and (found := detect(top, options)) and found[1].has_data:
+            return top, *found
+        if top.line_count > SAMPLE_ROWS and len(sample(top).data) < len(top.data.lstrip(b"\n")):
             break
-    if top is None or found is None:
-        raise EmptyFile() if not top or top.data.isspace() else TableError("it has no table.")
+    if not top or not top.data.strip():
+        raise EmptyFile
+    if (found := detect(top, options)) is None:
+        raise TableError("it has no table.")
     return top, *found
-
-
-def _detect(top: Block, options: ReadOptions) -> tuple[str, Layout] | None:
-    delimiter = options.delimiter
-    if hint := EXCEL_HINT.match(top.data):
-        delimiter = delimiter or hint[1].decode("latin-1")
-        top = top.from_line(top.first_line + 1)
-    top = _sample(top)
-    samples = {candidate: _rows(top, candidate) for candidate in delimiter or DELIMITERS}
-    delimiter = max(samples, key=lambda candidate: _plausibility(samples[candidate]))
-    if not _plausibility(samples[delimiter]) and len(samples) > 1:
-        delimiter = ","
-    has_decimal_comma = options.decimal == "," if options.decimal else options.had_decimal_comma
-    if has_decimal_comma and delimiter == "," and _is_lone_column(samples.get(";", [])):
-        delimiter = ";"
-    if not (rows := samples[delimiter]):
-        return None
-    layout = find_layout(rows, options.header)
-    if delimiter == " " and layout.header_line and len(layout.names) == layout.width - 1:
-        layout = replace(layout, names=column_names(["", *layout.names]))  # R's row names.
-    return delimiter, layout
-
-
-def _is_lone_column(rows: list[Row]) -> bool:
-    """Whether the rows have one cell each, in which any comma could be a decimal mark."""
-    cells = [row.cells[0] for row in rows if not row.cells[0].startswith(COMMENT_MARKS)]
-    marked = (cell for cell in cells if "," in cell)
-    is_narrow = {len(row.cells) for row in rows} == {1}
-    return is_narrow and all(cell.count(",") == 1 and is_value(cell) for cell in marked)
-
-
-def _sample(top: Block) -> Block:
-    lines = top.data.lstrip(b"\n").split(b"\n", SAMPLE_ROWS)[:-1]
-    while len(lines) > 4 and sum(map(len, lines)) > SAMPLE_BYTES:
-        lines.pop()
-    blank_lines = len(top.data) - len(top.data.lstrip(b"\n"))
-    return Block(b"\n".join([*lines, b""]), top.first_line + blank_lines, len(lines))
-
-
-def _rows(top: Block, delimiter: str) -> list[Row]:
-    rows: list[Row] = []
-    with contextlib.suppress(TableError):  # It comes up again when the rows are read.
-        for row in split_carefully(single_spaced(top) if delimiter == " " else top, delimiter):
-            if any(row.cells):
-                rows.append(row)
-    return rows
-
-
-def _plausibility(rows: list[Row]) -> float:
-    """The right delimiter gives even rows, the first too, whose cells are clean values."""
-    rows = [row for row in rows if not row.cells[0].startswith(COMMENT_MARKS)] or rows
-    if not rows or (width := usual_width(rows)) == 1:
-        return 0.0
-    even = [row.cells for row in rows if len(row.cells) == width]
-    cells = list(chain.from_iterable(even))[-SAMPLE_CELLS:]
-    values = sum(map(is_value, cells))
-    leftovers = sum(not is_value(cell) and any(mark in cell for mark in "\t,;|") for cell in cells)
-    cleanness = (values - leftovers) / len(cells)
-    return len(even) / len(rows) * (1.1 + cleanness) + 0.5 * (len(rows[0].cells) == width)

@@ -1,5 +1,7 @@
 """Excel workbooks. A sheet is read whole, which its limit of a million rows makes bearable."""
 
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,10 +19,14 @@ from adaptree.tables.base import (
     TableError,
     quoted,
 )
-from adaptree.tables.layout import SAMPLE_ROWS, Row, find_layout
+from adaptree.tables.body import Body
+from adaptree.tables.far_cells import without_far_cells
+from adaptree.tables.layout import find_layout
+from adaptree.tables.shape import MAX_SAMPLE_ROWS, Row
 
 # A sheet with less than this share of the largest sheet's cells is taken for notes.
 MIN_SHEET_SHARE = 0.1
+SAMPLE_CELLS = 50_000
 MIDNIGHT = " 00:00:00"
 DAY_OF_BARE_TIMES = "^1899-12-3[01] |^1904-01-01 "
 
@@ -32,14 +38,15 @@ class ExcelReader(Reader):
 
     def __init__(self, data: Path | bytes, options: ReadOptions, notify: Notify) -> None:
         self._notify = notify
+        data = data.read_bytes() if isinstance(data, Path) else data
         try:
-            book = fastexcel.read_excel(data.read_bytes() if isinstance(data, Path) else data)
+            book = fastexcel.read_excel(without_far_cells(data, notify))
             sheet = _choose_sheet(book, options.sheet)
             text = _load(book, sheet, "string")
             numbers = _numeric_cells(book, sheet)
-        except fastexcel.FastExcelError as error:
+        except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
             raise TableError(
-                "it is an archive or a damaged workbook. Unpack it, or save it again as .xlsx."
+                "it is a damaged workbook, or another kind of file. Save it again as .xlsx."
             ) from error
         if text.is_empty():
             raise TableError(f"sheet {quoted(sheet)} is empty.")
@@ -48,30 +55,62 @@ class ExcelReader(Reader):
         lines = pl.int_range(1, text.height + 1, eager=True)
         filled = text.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         filled &= lines > options.skip_lines
-        top = text.filter(filled).head(SAMPLE_ROWS).fill_null("").rows()
-        if not top:
+        cells = Batch(text.filter(filled), lines.filter(filled))
+        if not cells:
             raise TableError(f"sheet {quoted(sheet)} is empty.")
-        rows = [
-            Row(line, list(cells)) for line, cells in zip(lines.filter(filled), top, strict=False)
-        ]
-        self._layout = find_layout(rows, options.header)
-        self.names = self._layout.names
-        self.has_header = self._layout.header_line is not None
+        top = cells[: min(max(SAMPLE_CELLS // text.width, 20), MAX_SAMPLE_ROWS)]
+        self._layout = layout = find_layout(list(_rows(top)), options)
+        self.names = layout.names
+        self.has_header = layout.header is not None
         count = len(book.sheet_names)
         others = f" of {count} (see {option('sheet')})" if count > 1 else ""
         self.description = f"sheet {quoted(sheet)}{others}, {self._layout.describe(self.row_word)}"
 
-        data_rows = filled & (lines >= self._layout.first_data_line)
-        columns = map(_merged, text.filter(data_rows), numbers.filter(data_rows))
+        body = Body(layout, self.row_word)
+        below = cells[int((cells.lines < layout.first_data_line).sum()) :]
+        data_rows = lines.is_in(_data_lines(below, body, len(self.names)).implode())
+        text, width = text.filter(data_rows), len(self.names)
+        self._notes = [*layout.notes(self.row_word), *body.notes()]
+        if beside := sum(column.count() for column in text.get_columns()[width:]):
+            self._notes.append(f"Skipped {beside:,} cell{'s' * (beside > 1)} beside the table.")
+        numbers = numbers.filter(data_rows)
+        if spans := [column.name for column in text if _are_durations(column)]:
+            seconds = _load(book, sheet, "duration").filter(data_rows)[spans]
+            numbers = numbers.with_columns(c.dt.total_milliseconds() / 1000 for c in seconds)
+        columns = map(_merged, text, numbers)
         frame = pl.DataFrame(dict(zip(self.names, columns, strict=False)))
         self._body = Batch(frame, lines.filter(data_rows))
 
     def batches(self, needs: Needs) -> Iterator[Batch]:
-        self._layout.report_skipped(self.row_word, self._notify)
+        for note in self._notes:
+            self._notify(note)
         step = BATCH_CELLS // len(self.names)
         for start in range(0, len(self._body), step):
             self.fraction_read = min((start + step) / len(self._body), 1.0)
             yield self._body[start : start + step]
+
+
+def _rows(cells: Batch) -> Iterator[Row]:
+    return map(Row, cells.lines, map(list, cells.frame.fill_null("").iter_rows()))
+
+
+def _data_lines(cells: Batch, body: Body, width: int) -> pl.Series:
+    """The numbers of the rows that hold data."""
+    cells = Batch(cells.frame[:, :width], cells.lines)
+    kept, step = [cells.lines.clear()], max(SAMPLE_CELLS // width, 1)
+    gaps = cells.lines.diff().fill_null(1) - 1
+    for start in range(0, len(cells), step):
+        part, before = cells[start : start + step], gaps[start : start + step]
+        if body.takes_whole(part.frame):
+            body.skip_empty(int(before.sum()), are_last=False)
+            kept.append(part.lines)
+            continue
+        lines = []
+        for gap, row in zip(before, _rows(part), strict=True):
+            body.skip_empty(gap, are_last=gap > 0)
+            lines += [data.line for data in body.data([row])]
+        kept.append(pl.Series(lines, dtype=pl.Int64))
+    return pl.concat(kept)
 
 
 def _choose_sheet(book: fastexcel.ExcelReader, wanted: str | None) -> str:
@@ -100,6 +139,16 @@ def _numeric_cells(book: fastexcel.ExcelReader, sheet: str) -> pl.DataFrame:
     # Text such as 1.234 also reads as a float, but only true numbers also read as booleans.
     readings = zip(_load(book, sheet, "float"), _load(book, sheet, "boolean"), strict=True)
     return pl.DataFrame([floats.set(booleans.is_null(), None) for floats, booleans in readings])
+
+
+def _are_durations(text: pl.Series) -> bool:
+    """A time past 24 hours reads as a date in 1900, and a shorter one as the day before."""
+    is_long = text.str.contains("^1900-[0-9-]{5} ")
+    return (
+        is_long.any()
+        and text.str.starts_with("1899-12-3").any()
+        and not text.str.contains("^(190[1-9]|19[1-9].|2...)-").any()
+    )
 
 
 def _merged(text: pl.Series, numbers: pl.Series) -> pl.Series:

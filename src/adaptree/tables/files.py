@@ -2,7 +2,8 @@
 
 import bisect
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
@@ -58,16 +59,7 @@ class File:
             for batch in self.reader.batches(needs):
                 for start in range(0, len(batch), MAX_BATCH_ROWS):
                     part = batch[start : start + MAX_BATCH_ROWS]
-                    constants = [
-                        pl.repeat(text, len(part), dtype=pl.String, eager=True).alias(name)
-                        for name, text in partition.items()
-                        if name not in part.frame.columns
-                    ]
-                    yield (
-                        Batch(pl.DataFrame([*part.frame, *constants]), part.lines)
-                        if constants
-                        else part
-                    )
+                    yield _with_constants(part, partition, pl.String())
 
 
 class Files:
@@ -131,12 +123,17 @@ class Files:
             if file.source.rereadable:
                 self._files[position] = file.source.location
 
-    def cells(self, needs: Needs) -> Iterator[Batch]:
-        """The current file's rows. Its lines are numbered on from those of the files before it."""
-        before = self._last_line
+    def cells(self, needs: Needs, expected: Iterable[str]) -> Iterator[Batch]:
+        """The current file's rows. Its lines are numbered on from those of the files before it.
+
+        A sparse file has the `expected` columns even if it never mentions them.
+        """
+        before, omitted = self._last_line, self.current.reader.omitted
+        implied = {name: omitted(name) for name in [*self._names, *expected]}
+        implied = {name: value for name, value in implied.items() if value is not None}
         for batch in self._renamed(self.current, needs):
             self._last_line = before + batch.lines[-1]
-            yield Batch(batch.frame, batch.lines + before)
+            yield _with_constants(Batch(batch.frame, batch.lines + before), implied, pl.Float64())
 
     def reread(self, name: str) -> Iterator[pl.Series]:
         """A column's cells from the top of the current file on, as far as they can be read."""
@@ -227,3 +224,13 @@ class Files:
                 columns = {known[cells.name]: cells for cells in batch.frame}
                 batch = Batch(pl.DataFrame(columns), batch.lines)
             yield batch
+
+
+def _with_constants(batch: Batch, values: Mapping[str, Any], dtype: pl.DataType) -> Batch:
+    present = set(batch.frame.columns)
+    added = [
+        pl.repeat(value, len(batch), dtype=dtype, eager=True).alias(name)
+        for name, value in values.items()
+        if name not in present
+    ]
+    return Batch(pl.DataFrame([*batch.frame, *added]), batch.lines) if added else batch

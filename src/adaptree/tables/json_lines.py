@@ -24,10 +24,12 @@ COMMENT_MARKS = ("//", "#", "```")
 
 
 class JsonLinesReader(Reader):
-    description = "JSON Lines"
     grows = True
 
-    def __init__(self, blocks: Iterator[Block]) -> None:
+    def __init__(
+        self, blocks: Iterator[Block], description: str = "JSON Lines", row_word: str = "line"
+    ) -> None:
+        self.description, self.row_word = description, row_word
         self.names = []
         self._name_of_key: dict[str, str] = {}
         batches = self._read(blocks)

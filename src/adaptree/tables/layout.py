@@ -1,160 +1,240 @@
-"""Find the header and the first row of data among the top rows of a text file or a sheet."""
+"""Find the table among the top rows of a text file or a sheet.
 
-from collections import Counter
-from collections.abc import Sequence
+The data starts with the first row that has the table's shape. The names are in the likeliest row
+above it, and the other rows up there are skipped.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import takewhile
 
 from adaptree.option_names import option
-from adaptree.tables.base import Notify, check_width
-from adaptree.tables.cells import column_names, is_value, is_word
+from adaptree.tables.base import ReadOptions
+from adaptree.tables.cells import column_names, is_label, is_prose, is_rule, is_units
+from adaptree.tables.shape import SAMPLE_ROWS, Row, Shape, count_filled, filled_length
 
-SAMPLE_ROWS = 60
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+MAX_PREFACE_ROWS = 5  # A table this short, with a longer one below it, describes that one.
+TIME_NAME = re.compile(r"(date|time|stamp|year|month|day|period|datum|[ _/])+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Layout:
+    shape: Shape
     names: list[str]
-    width: int  # Cells in a usual row. More than the names where empty columns trail.
-    header_line: int | None
+    fewest_cells: int  # In a row of data. Fewer than the names where no row fills the last ones.
+    above: Sequence[Row]
+    header: Row | None
+    below: Sequence[Row]  # Between the names and the data.
     first_data_line: int
     has_data: bool
-    skipped: list[tuple[int, str]]  # Lines that are neither header nor data, and what they are.
+
+    def holds(self, row: Row) -> bool:
+        """Whether the row has a cell for each column, and no more."""
+        return len(row.cells) >= self.fewest_cells and not any(row.cells[len(self.names) :])
 
     def describe(self, row_word: str) -> str:
-        return f"header on {row_word} {self.header_line}" if self.header_line else "no header"
+        return f"header on {row_word} {self.header.line}" if self.header else "no header"
 
-    def report_skipped(self, row_word: str, notify: Notify) -> None:
-        for reason in dict.fromkeys(reason for _, reason in self.skipped):
-            first, *others = (line for line, why in self.skipped if why == reason)
-            where = f"{row_word}s {first} to {others[-1]}" if others else f"{row_word} {first}"
-            notify(f"Skipped {where}: {reason}.")
+    def notes(self, row_word: str) -> Iterable[str]:
+        if self.above:
+            yield skipped(self.above, row_word, f"text above the table (see {option('header')})")
+        if self.below:
+            yield skipped(self.below, row_word, "units or other text below the header")
+        if self.fewest_cells < len(self.names):
+            yield (
+                f"The header has {len(self.names)} names, and the rows have {self.fewest_cells} "
+                "cells. They take the first names, and the other columns count as missing."
+            )
 
 
-def usual_width(rows: Sequence[Row]) -> int:
-    """The commonest number of cells. On a tie the later row wins, since titles come first."""
-    return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+def skipped(rows: Sequence[Row], row_word: str, reason: str) -> str:
+    first, last = rows[0].line, rows[-1].line
+    where = f"{row_word}s {first} to {last}" if last > first else f"{row_word} {first}"
+    return f"Skipped {where}: {reason}."
 
 
-def find_layout(rows: Sequence[Row], header: bool | None) -> Layout:
-    """`rows` have trimmed cells, and none is empty. `header` says whether the first is one."""
-    width = usual_width(rows)
-    check_width(width)
-    shape = _Shape(rows, width)
-    position = 0 if header else None
-    if header is None:
-        position = shape.find_header()
+def find_layout(rows: Sequence[Row], options: ReadOptions, spaced: bool = False) -> Layout:
+    """`rows` have trimmed cells, and none is empty."""
+    shape = Shape(rows, options.missing, spaced)
+    top, anchor = _find_data(shape, rows)
+    position = 0 if options.header else None
+    if options.header is None:
+        position = _find_header(shape, rows, top, anchor)
 
     if position is None:
-        start = 0 if header is False else shape.find_first_data()
-        titles, units, cells = rows[:start], [], [""] * width
+        start = 0 if options.header is False else _first_data(shape, rows, anchor)
+        above, header, below, cells = rows[:start], None, rows[:0], [""] * shape.width
     else:
-        titles, cells = rows[:position], _without_comment_mark(rows[position].cells, width)
-        units = [row for row in rows[position + 1 : position + 2] if shape.is_units(row)]
-        start = position + 1 + len(units)
+        above, header = rows[:position], rows[position]
+        below = _heading(shape, rows[position + 1 : anchor], rows[anchor:])
+        start, cells = (
+            position + 1 + len(below),
+            _names(shape, header, rows[: position + 1 + len(below)]),
+        )
 
-    data = rows[start:]
-    filled = max(map(_filled_length, [cells, *(row.cells[: len(cells)] for row in data)]))
+    data = [row for row in rows[start:] if not shape.is_comment(row)]
+    filled = max(map(filled_length, [cells, *(row.cells[: len(cells)] for row in data)]))
+    is_short = bool(data) and shape.fits(data[0])
     return Layout(
+        shape=shape,
         names=column_names(cells[:filled]),
-        width=max(width, filled),
-        header_line=None if position is None else rows[position].line,
-        first_data_line=data[0].line if data else rows[-1].line + 1,
+        fewest_cells=min(shape.width, filled) if is_short else filled,
+        above=above,
+        header=header,
+        below=below,
+        first_data_line=rows[start].line if rows[start:] else rows[-1].line + 1,
         has_data=bool(data),
-        skipped=[(row.line, f"text above the table (see {option('header')})") for row in titles]
-        + [(row.line, "units below the header") for row in units],
     )
 
 
-class _Shape:
-    """Tells rows apart by what they hold in the columns where the lower rows hold values."""
+def _find_data(shape: Shape, rows: Sequence[Row]) -> tuple[int, int]:
+    """Where the search for the names starts, and the first row that is surely data."""
+    data = [at for at, row in enumerate(rows) if shape.fits(row) and shape.is_data(row)]
+    if not data:
+        return 0, len(rows)
+    top, end = 0, data[min(MAX_PREFACE_ROWS, (len(data) - 1) // 2)]
+    for at in range(data[0] + 1, end):
+        is_new = all(row.cells != rows[at].cells for row in rows[:at])
+        if is_new and rows[at].line > rows[at - 1].line + 1 and shape.is_names(rows[at]):
+            top = at
+    data = [at for at in data if at >= top]
+    # Above any names, a row with gaps may be a note, such as `Exported,2024-01-05,,`.
+    full = next((at for at in data if count_filled(rows[at].cells) >= shape.used_columns), data[0])
+    names = next((at for at in range(top, full) if shape.is_names(rows[at])), full)
+    return top, next(at for at in data if at >= names)
 
-    def __init__(self, rows: Sequence[Row], width: int) -> None:
-        self.rows, self.width = rows, width
-        lower = [row.cells for row in rows[len(rows) // 2 :] if len(row.cells) == width]
-        columns = list(zip(*lower, strict=True))
-        self.used_columns = sum(map(any, columns))
-        self.value_columns = [
-            position
-            for position, cells in enumerate(columns)
-            if any(map(is_value, cells)) and sum(map(is_value, cells)) >= sum(map(is_word, cells))
+
+def _find_header(shape: Shape, rows: Sequence[Row], top: int, anchor: int) -> int | None:
+    """The fullest row of names in the last paragraph that has one. The first wins a tie."""
+    if not shape.value_columns:
+        wide = [
+            at for at, row in enumerate(rows) if shape.is_wide(row) and not shape.is_comment(row)
         ]
-
-    def find_header(self) -> int | None:
-        candidates: list[int] = []
-        commented, below_values = None, False
-        for position, row in enumerate(self.rows):
-            words, values = self._tally(row)
-            if self._is_comment(row):
-                if len(_without_comment_mark(row.cells, self.width)) == self.width and not values:
-                    commented = position
-            elif not self._is_wide(row):
-                continue
-            elif not self.value_columns:
-                return position
+        return max(wide, key=lambda at: shape.fits(rows[at]), default=None)
+    merits: dict[int, tuple[int, ...]] = {}
+    markers = _markers(shape, rows[anchor:])
+    paragraph, is_first = 0, True  # A gap, a note or a row with values ends a paragraph.
+    for at in range(top, anchor):
+        row, cells, words = rows[at], rows[at].cells, shape.words(rows[at])
+        paragraph += at > top and row.line > rows[at - 1].line + 1
+        if shape.is_comment(row) or not shape.is_wide(row) or markers.intersection(words):
+            continue
+        is_note = is_label(cells) or (shape.spaced and is_prose(cells))
+        fits = shape.fits(row) or filled_length(cells) == shape.used_columns
+        if has_values := shape.count_values(row) > 0:
+            # Under names, it is data or else a setting such as `Decimals,4`, which may have more
+            # names below it. Names with an empty corner have none.
+            names = [rows[above] for above in merits if shape.is_names(rows[above])]
+            has_corner = any(not rows[above].cells[0] for above in merits)
+            if has_corner if shape.is_labelled(row) else names and fits:
+                break
             # Only in the first full row may a word among values be a name, as in `y,400,402`.
-            elif values and (not words or below_values or any(map(self._fits, candidates))):
-                if candidates or sum(map(bool, row.cells)) >= self.used_columns:
-                    break
-                below_values = True  # Data with gaps, or a note such as `Exported,2024-01-05,,`.
-            elif words > below_values:
-                candidates.append(position)
-        return max(candidates, key=self._merit, default=commented)
+            may_name = is_first and fits and all(map(shape.fits, rows[at + 1 : at + 2]))
+            may_name &= not is_note
+        elif at - 1 in merits and is_units(cells) and row.line == rows[at - 1].line + 1:
+            continue
+        else:
+            may_name = fits or not (is_note or is_prose(cells, False) or _is_far_off(shape, row))
+        if may_name and words:
+            distinct, is_marked = len(set(filter(None, cells))), cells[0].startswith("#")
+            names_time = bool(TIME_NAME.fullmatch(cells[0]))
+            merits[at] = fits, not is_note, paragraph, distinct, not is_marked, names_time
+        paragraph += has_values or is_note
+        is_first &= not (fits or has_values) or (is_note and not fits)
 
-    def find_first_data(self) -> int:
-        for position, row in enumerate(self.rows):
-            words, values = self._tally(row)
-            if values and not words and not self._is_comment(row):
-                return position
-        return 0
-
-    def is_units(self, row: Row) -> bool:
-        words = [cell for cell in self._value_cells(row) if is_word(cell)]
-        if not words or self._tally(row)[1] or row is self.rows[-1]:
-            return False
-        # One word alone could be a stray one in the first row of data, which must be reported.
-        return len(words) > 1 or not words[0].isalnum() or len(words[0]) <= 2
-
-    def _fits(self, position: int) -> bool:
-        return len(self.rows[position].cells) == self.width
-
-    def _merit(self, position: int) -> tuple[bool, int, bool]:
-        row = self.rows[position]
-        below = self.rows[position + 1 : position + 2]
-        touches_next = bool(below) and below[0].line == row.line + 1
-        distinct_names = len(set(filter(None, row.cells)))
-        return self._fits(position), distinct_names, touches_next
-
-    def _is_wide(self, row: Row) -> bool:
-        """A title fills few cells. A header may lack one name, as the index of pandas does."""
-        filled = sum(map(bool, row.cells))
-        lacks_only_first = not row.cells[0] and filled == self.used_columns - 1
-        return filled > self.used_columns / 2 or lacks_only_first
-
-    def _value_cells(self, row: Row) -> list[str]:
-        return [row.cells[column] for column in self.value_columns if column < len(row.cells)]
-
-    def _tally(self, row: Row) -> tuple[int, int]:
-        cells = self._value_cells(row)
-        return sum(map(is_word, cells)), sum(map(is_value, cells))
-
-    def _is_comment(self, row: Row) -> bool:
-        if row.cells[0] == "#":  # Also a name for the column that counts the rows.
-            return len(row.cells) != self.width
-        return row.cells[0].startswith(("# ", "```"))
+    best = max(merits, key=merits.__getitem__, default=None)
+    commented = _commented_header(shape, rows[:anchor])
+    if best is None or commented is None:
+        return commented if best is None else best
+    is_sure = all(merits[best][:2]) and not is_prose(rows[best].cells, False)
+    return best if is_sure else max(best, commented)
 
 
-def _without_comment_mark(cells: list[str], width: int) -> list[str]:
-    """NumPy writes its header as a comment."""
-    if cells[0] == "#" and len(cells) == width + 1:
-        return cells[1:]
-    return [cells[0].removeprefix("# "), *cells[1:]]
+def _markers(shape: Shape, data: Sequence[Row]) -> set[tuple[int, str]]:
+    """Words that the data has among its values, such as ND. A row with one of them is data."""
+    valued = (row for row in data[:SAMPLE_ROWS] if shape.fits(row) and shape.count_values(row))
+    return {word for row in valued for word in shape.words(row)}
 
 
-def _filled_length(cells: Sequence[str]) -> int:
-    return max((position + 1 for position, cell in enumerate(cells) if cell), default=0)
+def _is_far_off(shape: Shape, row: Row) -> bool:
+    """Split at blanks, any title has several cells, so there the width must be about right."""
+    return shape.spaced and not shape.width - 1 <= len(row.cells) <= shape.width + 2
+
+
+def _commented_header(shape: Shape, rows: Sequence[Row]) -> int | None:
+    """NumPy writes the names as a comment. Between blanks, only the last one can be trusted."""
+    comments = {
+        at: cells
+        for at, row in enumerate(rows)
+        if shape.is_comment(row) and not is_rule(cells := _without_comment_mark(shape, row.cells))
+    }
+    order = sorted(comments, key=lambda at: (not is_units(comments[at]), at), reverse=True)
+    for at in order[: 1 if shape.spaced else None]:
+        cells = comments[at]
+        is_text = is_label(cells) or is_prose(cells if shape.spaced else cells[:1], shape.spaced)
+        # Alone, `# a y` over three columns names the first one `#`.
+        fits = len(cells) == shape.width or (len(rows) == 1 and shape.fits(rows[0]))
+        if fits and not is_text and not shape.count_values(Row(0, cells)):
+            return at
+    return None
+
+
+def _first_data(shape: Shape, rows: Sequence[Row], anchor: int) -> int:
+    """Without names. A ragged row that touches the data belongs to it, and so is reported."""
+    data = (at for at, row in enumerate(rows) if shape.fits(row) and shape.is_data(row))
+    start = next(data, len(list(takewhile(shape.is_comment, rows[:-1]))))
+    while start and shape.is_data(rows[start - 1]):
+        start -= 1
+    return start
+
+
+def _heading(shape: Shape, rows: Sequence[Row], data: Sequence[Row]) -> Sequence[Row]:
+    """Those of the rows under the names that say more about the columns, as units do."""
+    markers = _markers(shape, data)
+    end, has_settings = 0, False
+    for at, row in enumerate(rows if data else rows[:-1]):
+        cells, words, values = row.cells, shape.words(row), shape.count_values(row)
+        if shape.is_comment(row):
+            continue
+        if is_rule(cells):
+            end = at + 1
+        elif not words or markers.intersection(words):
+            break
+        elif (is_label(cells) and (shape.is_labelled(row) or not values)) or (
+            is_units(cells) and len(words) > values
+        ):
+            end = at + 1
+        elif values and shape.is_labelled(row):  # `Decimals,4` alone could be a bad row of data.
+            end, has_settings = (at + 1 if has_settings and end else end), True
+        # So could one plain word.
+        elif values or (len(words) == 1 and all(cells) and not end and _is_plain(words[0][1])):
+            break
+        else:
+            end = at + 1
+    return rows[:end]
+
+
+def _is_plain(word: str) -> bool:
+    return word.isalnum() and len(word) > 2
+
+
+def _names(shape: Shape, header: Row, top: Sequence[Row]) -> list[str]:
+    """`top` holds all rows above the data."""
+    cells = header.cells
+    if shape.is_comment(header) and not (cells[0] == "#" and shape.fits(header)):
+        cells = _without_comment_mark(shape, cells)
+    if shape.spaced and len(cells) == shape.width - 1:
+        return ["", *cells]  # R writes no name for its row names.
+    # Under several rows of names, pandas gives the name of its index a row of its own.
+    *levels, (index, *others) = (row.cells for row in top)
+    is_whole = all(len(level) == shape.width and all(level[1:]) for level in levels)
+    if len(levels) > 1 and is_whole and others and not any(others) and _is_plain(index):
+        if len(set(cells)) < len(cells):
+            cells = list(map(" ".join, zip(*levels, strict=True)))
+        return [index, *cells[1:]]
+    return cells
+
+
+def _without_comment_mark(shape: Shape, cells: list[str]) -> list[str]:
+    return cells[1:] if shape.spaced else [cells[0].lstrip("# "), *cells[1:]]

@@ -52,13 +52,18 @@ def count_byte(data: bytes, character: str) -> int:
     return int(sum(np.count_nonzero(part == ord(character)) for part in parts))
 
 
-def read_lines(source: Source, options: ReadOptions, notify: Notify) -> Iterator[Block]:
-    encoding = options.encoding or _marked_encoding(source.head)
+def in_utf8(source: Source, options: ReadOptions, notify: Notify) -> Iterator[bytes]:
+    """The bytes, transcoded if the encoding is given or marked."""
+    encoding = options.encoding or marked_encoding(source.head)
     if encoding is None:
         _refuse_binary(source.head)
     elif not options.encoding:
         notify(f"Text is read as {encoding.upper()}.")
-    pieces = _transcoded(source.blocks, encoding) if encoding else source.blocks
+    return _transcoded(source.blocks, encoding) if encoding else source.blocks
+
+
+def read_lines(source: Source, options: ReadOptions, notify: Notify) -> Iterator[Block]:
+    pieces = in_utf8(source, options, notify)
     line, warned = 1, False
     try:
         for data in _whole_lines(_line_feeds(pieces)):
@@ -78,6 +83,7 @@ def read_lines(source: Source, options: ReadOptions, notify: Notify) -> Iterator
         limit = f"{MAX_LINE_BYTES >> 20} MiB"
         raise TableError(f"line {line} is longer than {limit}, which is the limit.") from None
     except UnicodeError:
+        encoding = options.encoding or marked_encoding(source.head)
         raise TableError(
             f"line {line} is not {encoding} text. Check {option('encoding')}."
         ) from None
@@ -87,7 +93,7 @@ class _LongLine(Exception):
     pass
 
 
-def _marked_encoding(head: bytes) -> str | None:
+def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -102,8 +108,8 @@ def _refuse_binary(head: bytes) -> None:
     controls = len(head) - len(head.translate(None, CONTROL_BYTES))
     if controls > max(MAX_CONTROL_SHARE * len(head), 2):
         raise TableError(
-            "it is not a table. Expected CSV or other delimited text, JSON Lines, Parquet, "
-            "an Excel workbook or ARFF."
+            "it is not a table. Expected CSV or other delimited text, JSON, Parquet, Arrow, "
+            "an Excel workbook, ARFF or LIBSVM."
         )
 
 

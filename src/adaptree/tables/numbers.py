@@ -8,6 +8,7 @@ import polars as pl
 
 SWAP_MARKS = {",": ".", ".": ","}
 CURRENCY = "$€£¥₹"
+FOOTNOTE_MARKS = "*#†"
 # A unit needs a symbol or a space, or else codes such as `3B` would pass for numbers.
 UNIT = (
     rf"^[-+(]?([{CURRENCY}]) ?[-0-9.]"
@@ -27,6 +28,7 @@ def parse(text: pl.Series, decimal: str, unit: str | None = None) -> pl.Series:
         pl.first()
         .str.normalize("NFKC")
         .str.replace_many(look_alikes | (SWAP_MARKS if decimal == "," else {}))
+        .str.strip_chars_end(FOOTNOTE_MARKS)
         .str.replace(r"^\((.+)\)$|^(.+)-$", "-${1}${2}")
     )
     western, indian = "([,' ][0-9]{3})+", "(,[0-9]{2})+,[0-9]{3}"

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from adaptree.tables.base import MAX_LINE_BYTES, Batch, Need, Needs, TableError
-from adaptree.tables.layout import Row
 from adaptree.tables.lines import Block, count_byte
+from adaptree.tables.shape import Row
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
 

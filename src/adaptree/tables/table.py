@@ -161,7 +161,8 @@ class Table:
             self._decimal = None
             for known in self.columns.values():
                 known.start_file(self._context())
-            for number, cells in enumerate(self._without_totals(files.cells(needs))):
+            batches = self._without_totals(files.cells(needs, expected=[*kinds, *(only or ())]))
+            for number, cells in enumerate(batches):
                 used = list(filter(None, map(column, cells.frame.columns)))
                 if number == 0:
                     self._decimal = _shown_decimal(cells.frame, used)
@@ -199,8 +200,7 @@ class Table:
                     failure = TableError(f"{where}, column {quoted(column.name)}: {bad}")
                     cells = cells[: bad.position]
         filled = {name: part[: len(cells)] for name, part in values.items() if part is not None}
-        frame = pl.DataFrame(filled) if filled else pl.DataFrame(height=len(cells))
-        return Batch(frame, cells.lines), failure
+        return Batch(pl.DataFrame(filled), cells.lines), failure
 
     def _describe_news(self, described: dict[str, str], line: int, is_late: bool) -> None:
         news = defaultdict(list)
