@@ -26,7 +26,7 @@ def compare(
 ) -> None:
     """Rank the models by their test-then-train error on a file, and show their speed."""
     from adaptree.cli import summary
-    from adaptree.cli.setting_up import new_feed, require_rows
+    from adaptree.cli.setting_up import new_reader, require_rows
     from adaptree.evaluation import models
     from adaptree.evaluation.comparison import Comparison
 
@@ -39,22 +39,22 @@ def compare(
     comparison = Comparison({name: wrappers.wrap(model, keyed) for name, model in plain.items()})
 
     with file.open(path) as table, progress_bar() as show:
-        feed = new_feed(table, columns, file, lagged=bool(wrappers.lags))
+        reader = new_reader(table, columns, file, lagged=bool(wrappers.lags))
         # Not read ahead, since a second thread would take time from the model being timed.
-        for chunk in feed:
+        for chunk in reader:
             comparison.run(chunk)
             show(table.fraction_read, f"line {chunk.lines[-1]:,}")
         ranking = comparison.ranking()
         best = next(iter(ranking.values()))
-        require_rows(table, feed, best.scores.rows, best.scores.skipped)
+        require_rows(table, reader, best.scores.rows, best.scores.skipped)
 
     if json:
         print_json(
             {
-                "target": feed.roles.target,
+                "target": reader.roles.target,
                 "rows": best.scores.rows,
                 "skipped": best.scores.skipped,
-                "features": feed.filled_inputs,
+                "features": reader.filled_inputs,
                 "models": [_as_data(name, runner) for name, runner in ranking.items()],
                 "baselines": summary.baselines(best.scores),
                 "failures": comparison.failures,

@@ -24,7 +24,7 @@ def demo(
     """Learn a generated stream, and show the error beside that of simple rules."""
     from adaptree.cli import summary
     from adaptree.evaluation import models
-    from adaptree.evaluation.feed import Chunk
+    from adaptree.evaluation.chunks import Chunk
     from adaptree.evaluation.runner import Runner
     from adaptree.evaluation.scores import rounded
     from adaptree.paper import streams

@@ -12,7 +12,7 @@ from adaptree.cli.setting_up import require_rows
 from adaptree.cli.signals import collecting_signals
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Bookmark, Checkpoint
-from adaptree.evaluation.feed import Chunk, Feed
+from adaptree.evaluation.chunks import Chunk, ChunkReader
 from adaptree.evaluation.reading_ahead import reading_ahead
 from adaptree.evaluation.runner import Outcome, Runner
 from adaptree.report.history import History
@@ -27,24 +27,24 @@ SAVE_SECONDS = 60
 
 
 def learn(
-    model: Any, table: Table, feed: Feed, bookmark: Bookmark, outputs: "OutputOptions"
+    model: Any, table: Table, reader: ChunkReader, bookmark: Bookmark, outputs: "OutputOptions"
 ) -> int | None:
     """Learn from the rows after the bookmark. Returns the signal that stopped it, if any."""
     history = History(outputs.interval or REPORT_COVERAGE) if outputs.report else None
     coverage = history.coverage if history else outputs.interval
     runner = Runner(model, coverage, history.record if history else None)
     seconds = SAVE_SECONDS if outputs.save_every is None else outputs.save_every
-    saver = _Saver(model, feed, bookmark, outputs.save, seconds)
+    saver = _Saver(model, reader, bookmark, outputs.save, seconds)
     names = prediction_columns(
-        interval=bool(outputs.interval), actual=True, key=bool(feed.roles.key)
+        interval=bool(outputs.interval), actual=True, key=bool(reader.roles.key)
     )
     is_continuing = bookmark.rows > 0
-    say(f"Predicting {feed.roles.target!r} with {models.title(model)}.")
+    say(f"Predicting {reader.roles.target!r} with {models.title(model)}.")
 
     with (
         collecting_signals() as signals,
         saver,
-        reading_ahead(bookmark.rest_of(feed, table.label)) as chunks,
+        reading_ahead(bookmark.rest_of(reader, table.label)) as chunks,
         prediction_writer(outputs.predictions, names) as write,
         progress_bar(wanted=outputs.predictions != "-") as show,
     ):
@@ -58,24 +58,24 @@ def learn(
                 break
             saver.save_if_due()
         if not (signals or is_continuing):
-            require_rows(table, feed, runner.scores.rows, runner.scores.skipped)
+            require_rows(table, reader, runner.scores.rows, runner.scores.skipped)
 
-    _print_result(runner, feed, outputs)
+    _print_result(runner, reader, outputs)
     if outputs.report and history and history.rows:
         from adaptree.report.page import render
 
-        target, source = str(feed.roles.target), Path(table.label).name
+        target, source = str(reader.roles.target), Path(table.label).name
         page = render(model, runner.scores, history, target=target, source=source)
         write_atomically(outputs.report, page.encode(errors="replace"))
         say(f"Wrote {outputs.report}.")
     return signals[0] if signals else None
 
 
-def _print_result(runner: Runner, feed: Feed, outputs: "OutputOptions") -> None:
+def _print_result(runner: Runner, reader: ChunkReader, outputs: "OutputOptions") -> None:
     if outputs.json:
-        result = to_json(summary.as_data(runner, str(feed.roles.target), feed.filled_inputs))
+        result = to_json(summary.as_data(runner, str(reader.roles.target), reader.filled_inputs))
     else:
-        result = summary.as_text(runner, feed.filled_inputs)
+        result = summary.as_text(runner, reader.filled_inputs)
     if outputs.predictions == "-":
         say(result)
     else:
@@ -101,9 +101,9 @@ class _Saver:
     """Saves at intervals, and on leaving the `with` block."""
 
     def __init__(
-        self, model: Any, feed: Feed, bookmark: Bookmark, path: Path | None, seconds: float
+        self, model: Any, reader: ChunkReader, bookmark: Bookmark, path: Path | None, seconds: float
     ) -> None:
-        self._model, self._feed, self._bookmark = model, feed, bookmark
+        self._model, self._reader, self._bookmark = model, reader, bookmark
         self._path, self._seconds = path, seconds
         self._rows_at_start = self._rows_saved = bookmark.rows
         self._tried_at = time.monotonic()
@@ -131,6 +131,6 @@ class _Saver:
     def _save(self) -> bool:
         if self._path is None or not self._model.rows_seen:
             return False
-        Checkpoint(self._model, self._feed.roles_as_read(), self._bookmark).save(self._path)
+        Checkpoint(self._model, self._reader.roles_as_read(), self._bookmark).save(self._path)
         self._rows_saved = self._bookmark.rows
         return True

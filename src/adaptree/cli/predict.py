@@ -22,7 +22,7 @@ def predict(
     """Predict each row of a file with a saved model, and write the predictions as CSV."""
     check_outputs({"the input": path, "the model": model_path}, {"--predictions": predictions})
 
-    from adaptree.cli.setting_up import saved_feed
+    from adaptree.cli.setting_up import saved_reader
     from adaptree.evaluation import models
     from adaptree.evaluation.checkpoint import Checkpoint
     from adaptree.evaluation.reading_ahead import reading_ahead
@@ -34,16 +34,18 @@ def predict(
     if path == "-":
         models.warm_up(model)
     with file.open(path, saved.roles) as table:
-        feed = saved_feed(table, columns, file, saved, learning=False)
-        has_target = feed.roles.target is not None and not feed.lacks(feed.roles.target)
+        reader = saved_reader(table, columns, file, saved, learning=False)
+        has_target = reader.roles.target is not None and not reader.lacks(reader.roles.target)
         if model.sequential:
             past = "the file's targets, where it has them" if has_target else "its own predictions"
             say(f"The rows are taken to follow the last one learned. The lags are {past}.")
         known_keys = set(map(key_text, model)) if models.is_keyed(model) else set()
-        names = prediction_columns(interval=bool(interval), actual=False, key=bool(feed.roles.key))
+        names = prediction_columns(
+            interval=bool(interval), actual=False, key=bool(reader.roles.key)
+        )
         rows = strangers = 0
         with (
-            reading_ahead(feed) as chunks,
+            reading_ahead(reader) as chunks,
             prediction_writer(predictions, names) as write,
             progress_bar(wanted=predictions != "-") as show,
         ):

@@ -63,7 +63,7 @@ def run(
     _check_files(path, resume, same_file, outputs)
 
     from adaptree.cli.learning import learn
-    from adaptree.cli.setting_up import new_feed, require_target, saved_feed
+    from adaptree.cli.setting_up import new_reader, require_target, saved_reader
     from adaptree.evaluation import models
     from adaptree.evaluation.checkpoint import Bookmark, Checkpoint
 
@@ -80,13 +80,13 @@ def run(
 
     with file.open(path, state.roles) as table:
         if resume:
-            feed = saved_feed(table, columns, file, state, learning=True)
-            require_target(table, feed)
-            _announce_resuming(state, feed.roles.target, same_file)
+            reader = saved_reader(table, columns, file, state, learning=True)
+            require_target(table, reader)
+            _announce_resuming(state, reader.roles.target, same_file)
         else:
-            feed = new_feed(table, columns, file, state.model.sequential)
+            reader = new_reader(table, columns, file, state.model.sequential)
         bookmark = state.bookmark if state.bookmark and same_file else Bookmark()
-        if stop_signal := learn(state.model, table, feed, bookmark, outputs):
+        if stop_signal := learn(state.model, table, reader, bookmark, outputs):
             raise typer.Exit(128 + stop_signal)
 
 

@@ -8,29 +8,31 @@ from adaptree.cli.console import say
 from adaptree.cli.options import ColumnOptions, FileOptions
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Checkpoint
-from adaptree.evaluation.feed import Feed
+from adaptree.evaluation.chunks import ChunkReader
 from adaptree.evaluation.roles import Roles
 from adaptree.tables import Table
 
 PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
-def new_feed(table: Table, columns: ColumnOptions, file: FileOptions, lagged: bool) -> Feed:
+def new_reader(
+    table: Table, columns: ColumnOptions, file: FileOptions, lagged: bool
+) -> ChunkReader:
     """For a model that has learned nothing."""
     roles = columns.roles(table, Roles(missing=file.missing or []))
-    feed = Feed(table, _without_index(table, roles))
-    require_target(table, feed)
-    if not (feed.inputs or lagged or table.may_grow):
+    reader = ChunkReader(table, _without_index(table, roles))
+    require_target(table, reader)
+    if not (reader.inputs or lagged or table.may_grow):
         raise ValueError(
             f"{table.label} has no input besides the target. "
             "To predict the target from its own past, add --lags 4."
         )
-    return feed
+    return reader
 
 
-def saved_feed(
+def saved_reader(
     table: Table, columns: ColumnOptions, file: FileOptions, saved: Checkpoint, *, learning: bool
-) -> Feed:
+) -> ChunkReader:
     """For a saved model, whose roles hold where the options give none."""
     known = saved.model.columns
     roles = columns.roles(table, replace(saved.roles, missing=file.all_missing(saved.roles)))
@@ -48,16 +50,16 @@ def saved_feed(
             else "the saved model has one model per key: name their column with --key."
         )
 
-    feed = Feed(table, _without_index(table, roles, known), known)
+    reader = ChunkReader(table, _without_index(table, roles, known), known)
     for option, name in ("--key", roles.key), ("--weight", roles.weight):
-        if name and feed.lacks(name):
+        if name and reader.lacks(name):
             table.find(name, option)
-    lacking = [str(name) for name in known if feed.lacks(name)]
+    lacking = [str(name) for name in known if reader.lacks(name)]
     if lacking and len(lacking) == len(known):
         raise ValueError(f"{table.label} has none of the model's inputs: {', '.join(lacking)}.")
     if lacking:
         say(f"Warning: {table.label} lacks {', '.join(lacking)}, so these count as missing.")
-    return feed
+    return reader
 
 
 def _without_index(table: Table, roles: Roles, known: Collection[object] = ()) -> Roles:
@@ -70,17 +72,17 @@ def _without_index(table: Table, roles: Roles, known: Collection[object] = ()) -
     return replace(roles, ignore=[*roles.ignore, *index])
 
 
-def require_target(table: Table, feed: Feed) -> None:
-    if feed.roles.target is None:
+def require_target(table: Table, reader: ChunkReader) -> None:
+    if reader.roles.target is None:
         raise ValueError(
             f"name the column of {table.label} to predict, with --target. {table.describe_names()}"
         )
-    if feed.lacks(feed.roles.target):
-        table.find(feed.roles.target, "--target")
+    if reader.lacks(reader.roles.target):
+        table.find(reader.roles.target, "--target")
 
 
-def require_rows(table: Table, feed: Feed, learned: int, skipped: int) -> None:
+def require_rows(table: Table, reader: ChunkReader, learned: int, skipped: int) -> None:
     if not learned:
-        reason = f"no row with a value of {feed.roles.target!r}" if skipped else "no rows of data"
-        weighted = " and a weight above 0" if skipped and feed.roles.weight else ""
+        reason = f"no row with a value of {reader.roles.target!r}" if skipped else "no rows of data"
+        weighted = " and a weight above 0" if skipped and reader.roles.weight else ""
         raise ValueError(f"{table.label} has {reason}{weighted}, so there is nothing to learn.")

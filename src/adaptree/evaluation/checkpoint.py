@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from adaptree.evaluation.feed import Chunk
+from adaptree.evaluation.chunks import Chunk
 from adaptree.evaluation.roles import Roles
 from adaptree.storage.atomic import write_atomically
 from adaptree.storage.files import from_bytes, to_bytes

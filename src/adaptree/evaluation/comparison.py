@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from adaptree.evaluation.feed import Chunk
+from adaptree.evaluation.chunks import Chunk
 from adaptree.evaluation.models import warm_up
 from adaptree.evaluation.runner import Runner
 

@@ -12,7 +12,7 @@ import polars as pl
 from adaptree.base.estimator import interval_levels
 from adaptree.base.protocol import Batch
 from adaptree.errors import InputError, RowError
-from adaptree.evaluation.feed import Chunk
+from adaptree.evaluation.chunks import Chunk
 from adaptree.evaluation.models import is_keyed
 from adaptree.evaluation.scores import Scores
 from adaptree.inputs.rows import NOTHING, read_weights

@@ -35,7 +35,7 @@ class Chunk:
         return Chunk(self.X.take(rows), self.y[rows], w, keys, self.lines[rows], self.place)
 
 
-class Feed:
+class ChunkReader:
     """`known` holds the columns of a model that has learned already, with their kinds."""
 
     def __init__(self, table: Table, roles: Roles, known: Mapping[Name, str] | None = None) -> None:
