@@ -7,7 +7,7 @@ import random
 
 import pytest
 
-from adaptree.tables import Kind, source
+from adaptree.tables import Kind, delimited, source
 from adaptree.tables.base import MAX_COLUMNS, MAX_LINE_BYTES
 
 PLAIN = "town,size,y\nKöln,1.5,10\nSão Paulo,,2000.25\nBern,-3,30\n"
@@ -145,6 +145,7 @@ def test_header_is_found(read, text, names, first_line):
 
 def test_options_override_detection(read):
     assert read("1,2\n3,4\n", header=True).columns == {"1": [3], "2": [4]}
+    assert read("1,2\nm,s\n3,4\n", header=True).columns == {"1": [3], "2": [4]}
     assert read("a,b\nx,y\n", header=False).columns["column_1"] == ["a", "x"]
     assert read("a,b\n1,2\nx,y\n3,4\n", skip_lines=2).columns == {"x": [3], "y": [4]}
     assert read("a:y\n1:2\n", delimiter=":").columns == {"a": [1], "y": [2]}
@@ -249,3 +250,9 @@ def test_refusals(read, content, options, message):
 def test_missing_file_and_folder(read, tmp_path):
     assert "no such file" in read(tmp_path / "absent.csv").error
     assert "folder or an archive with no file" in read(tmp_path).error
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_clean_rows_are_never_split_in_python(read, monkeypatch):
+    monkeypatch.delattr(delimited, "split_carefully")
+    assert read("town,N,day\n" + "Isle of Man,NA,2024-01-31\nRom,2,\n" * 200).frame.height == 400

@@ -64,7 +64,7 @@ def execute(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _refuse("there is not enough memory. Use a smaller model, or fewer keys or inputs.")
     except (ValueError, ModuleNotFoundError, adaptree.DivergenceError) as error:
-        return _refuse(str(error).replace("one more than max_keys=", "one more than --max-keys "))
+        return _refuse(str(error))
     return 0
 
 

@@ -2,7 +2,8 @@
 
 A file travels one way. `paths` finds it, `source` gives its bytes and `lines` its text. One reader
 per format cuts that into cells, `files` joins the cells of several files, `columns` turns cells
-into values, and `table` drives them all.
+into values, and `table` drives them all. In text and in sheets, `layout` finds the table by its
+`shape` and its `header`, and `body` sorts the rows below that.
 """
 
 from adaptree.tables.base import Batch, Kind, ReadOptions, TableError

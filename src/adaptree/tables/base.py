@@ -8,6 +8,8 @@ from enum import Enum, StrEnum, auto
 
 import polars as pl
 
+from adaptree.inputs import kinds
+
 MAX_LINE_BYTES = 1 << 20
 MAX_COLUMNS = 10_000
 # Formats that are read by rows get batches of about this many cells: 2 MB of numbers.
@@ -29,10 +31,10 @@ class EmptyFile(TableError):
 
 
 class Kind(StrEnum):
-    """What a column holds."""
+    """What a column holds. Beyond the models' kinds, these differ in how they are written."""
 
-    NUMBER = "number"
-    CATEGORY = "category"
+    NUMBER = kinds.KIND_NAMES[kinds.NUMBER]
+    CATEGORY = kinds.KIND_NAMES[kinds.CATEGORY]
     KEY = "key"  # Like a category, but no word means missing: NA may be Namibia.
     BOOLEAN = "true or false"
     DATE = "date"

@@ -38,12 +38,13 @@ class Body:
         if self._opens_notes(last, follows_gap=True):
             return False
         at = min([*self._shape.value_columns, frame.width - 1])
-        marks = [(at, name) for name in self._header[at : at + 1] if name]
-        marks += [(0, "#")] * (self._shape.value_columns[:1] == [0])
-        for cells, mark in ((frame.to_series(at), mark) for at, mark in marks):
-            is_text = cells.dtype == pl.String
-            if is_text and cells.str.strip_chars_start('\ufeff" ').str.starts_with(mark).any():
-                return False
+        first, cells = frame.to_series(0), frame.to_series(at)
+        name = "".join(self._header[at : at + 1])
+        if name and cells.dtype == pl.String and (cells.str.strip_chars('\ufeff" ') == name).any():
+            return False
+        may_comment = first.dtype == pl.String and self._shape.value_columns[:1] == [0]
+        if may_comment and first.str.strip_chars_start().str.starts_with("#").any():
+            return False
         self._follows_gap = False
         return True
 

@@ -12,9 +12,9 @@ from adaptree.option_names import option
 from adaptree.tables import dates, numbers
 from adaptree.tables.base import Kind, Need, ReadOptions, TableError, quoted
 from adaptree.tables.cells import MISSING_TEXT, MISSING_VALUE
+from adaptree.tables.kinds import BOOLEANS, as_text, inferred_kind, kind_of_digits, native_kind
 
 SAMPLE_VALUES = 1000
-BOOLEANS = {"true": True, "false": False}
 WHOLE_FLOAT = r"^(0|-?[1-9][0-9]*)\.0$"  # How pandas writes the integers of a column with a gap.
 
 
@@ -109,7 +109,7 @@ class Column:
             cells = self._floats_if_plain(cells)
         if not self.has_values and not self._meet(cells):
             return None
-        if cells.dtype != pl.String and _native_kind(cells) is not self.kind:
+        if cells.dtype != pl.String and native_kind(cells) is not self.kind:
             cells = as_text(cells)
         if self.kind is Kind.NUMBER:
             return self._finite(self._numbers(cells))
@@ -147,14 +147,14 @@ class Column:
         floats = numbers.parse_plain(cells, ".")
         if floats.null_count() > cells.null_count() or not math.isfinite(floats.sum()):
             return cells
-        return floats if self.kind or not _kind_of_digits(cells[:SAMPLE_VALUES]) else cells
+        return floats if self.kind or not kind_of_digits(cells[:SAMPLE_VALUES]) else cells
 
     def _meet(self, cells: pl.Series) -> bool:
         """Settle the kind if these cells hold the column's first values."""
         if cells.dtype != pl.String:
             self.has_values = cells.null_count() < len(cells)
             if self.has_values:
-                self.kind = self.kind or _native_kind(cells)
+                self.kind = self.kind or native_kind(cells)
             return self.has_values
         sample = self._trimmed(cells.head(SAMPLE_VALUES)).drop_nulls()
         if len(sample) < SAMPLE_VALUES / 2 < len(cells) / 2:
@@ -167,7 +167,7 @@ class Column:
             self._unit = None if unit and not self.kind and dates.temporal_kind(sample) else unit
             self._holds_durations = self._are_durations(sample)
             self.kind = Kind.NUMBER if self._holds_durations else self.kind
-            self.kind = self.kind or _inferred_kind(sample, self._unit)
+            self.kind = self.kind or inferred_kind(sample, self._unit)
         return True
 
     def _are_durations(self, sample: pl.Series) -> bool:
@@ -297,38 +297,3 @@ def read_value(text: str, kind: Kind | None = None, date_order: str | None = Non
 def key_text(key: object) -> str:
     """A model's key, as a file's cell for it is read."""
     return re.sub(WHOLE_FLOAT, r"\1", str(key))
-
-
-def _inferred_kind(sample: pl.Series, unit: str | None) -> Kind:
-    """Half of the values decide, so that a stray word is reported and does not make a category."""
-    half = len(sample) / 2
-    if kind := _kind_of_digits(sample):
-        return kind
-    if numbers.count_numbers(sample, unit) >= half:
-        return Kind.NUMBER
-    if sample.str.to_lowercase().is_in(list(BOOLEANS)).all():
-        return Kind.BOOLEAN
-    return dates.temporal_kind(sample) or Kind.CATEGORY
-
-
-def _kind_of_digits(sample: pl.Series) -> Kind | None:
-    """The kind of values that can be read as numbers, but are none."""
-    if numbers.are_codes(sample):
-        return Kind.CATEGORY
-    is_long = sample.count() and (sample.str.len_bytes() >= 10).all()
-    return Kind.DATETIME if is_long and dates.are_stamps(sample.drop_nulls()) else None
-
-
-def _native_kind(values: pl.Series) -> Kind:
-    if values.dtype.is_numeric():
-        return Kind.NUMBER
-    kinds = (kind for kind, dtype in dates.DTYPES.items() if dtype == values.dtype)
-    return next(kinds, Kind.BOOLEAN)
-
-
-def as_text(values: pl.Series) -> pl.Series:
-    """As a text file would have them, where 3 and 3.0 are the same category."""
-    if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
-        return pl.Series([None if v is None else str(v) for v in values.to_list()], dtype=pl.String)
-    text = values.cast(pl.String)
-    return text.str.strip_suffix(".0") if values.dtype.is_float() else text

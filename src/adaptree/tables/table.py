@@ -22,8 +22,9 @@ from adaptree.tables.base import (
     quoted,
 )
 from adaptree.tables.cells import folded
-from adaptree.tables.columns import BadCell, Column, Context, as_text
+from adaptree.tables.columns import BadCell, Column, Context
 from adaptree.tables.files import Files
+from adaptree.tables.kinds import as_text
 from adaptree.tables.source import Location
 
 DECIMAL_SAMPLE_CELLS = 5000
