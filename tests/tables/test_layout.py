@@ -196,6 +196,9 @@ FILES = {
     "note that touches": File("shop;y\n", "North;{y}", "shop|y", "* estimated;\n"),
     "summary rows": File("day,y\n", "2024-01-{d},{y}", "day|y", "Mean,4\nMax,7.5\n"),
     "dated note": File("a,y\n", "{d},{y}", "a|y", "\nDownloaded,2024-01-05\n"),
+    "a quote in the title": File('"Station north\ntime,y\n', '"08:{d}",{y}', "time|y"),
+    "a word after a gap": File("shop,y\n", "North,{y}", "shop|y", ",\nUnaudited,\n"),
+    "dashes for units": File("town,a,y\n,-,-\n", "Bern,{d},{y}", "town|a|y"),
     "end mark": File("a,b,y\n", "{d},1,{y}", "a|b|y", "END\n"),
     "one column": File(
         "Counts of sunspots\nSource: a telescope\n\ny\n", "{y}", "y", "\nCounted by hand\n"
@@ -279,6 +282,11 @@ def test_nor_is_a_bad_first_row_part_of_the_header(read, top):
     assert "line" in read("a,b,y\n" + top + "1,2,3\n" * 20).error
 
 
+@pytest.mark.parametrize("last", ["Isle of Man,,", "Note: 1,2,x", ",,Re: the plan", "# 5,2,x"])
+def test_a_last_row_that_can_be_read_is_data(read, last):
+    assert read("town,y,remark\n" + "Köln,2,x\n" * 20 + last + "\n").frame.height == 21
+
+
 def test_rows_of_markers_at_the_top_are_data(read):
     text = "town,a,y\nKöln,ND,ND\nBern,ND,ND\n" + "Rom,1,2\n" * 5
     assert read(text, missing=["ND"]).frame.height == 7
@@ -296,6 +304,8 @@ def test_remarks_after_an_aligned_row(read):
     reading = read("mm sun\n" + "1 2.5\n" * 5 + "2 3.5#  Provisional\n3 4.5 6\n")
     assert reading.frame["sun"].to_list() == [2.5] * 5 + [3.5]
     assert "line 8 has 3 fields" in reading.error
+    assert read("mm sun\n" + "1 ---\n" * 5 + "2 3.5 P\n").columns["sun"][-1] == 3.5
+    assert "line 7" in read("y street\n" + "1 Elm\n" * 5 + "2 12 Elm\n").error
     assert "remark after the last column of 1 row" in read("a y\n1 2\n1 2\n1 2 P\n").said
 
 
@@ -316,6 +326,7 @@ def test_a_comment_as_wide_as_the_data(read):
         ("month", ["Mar 2024", "Apr 2024"], "date"),
         ("clock", ["1:00 PM", "2:00 AM"], "time of day"),
         ("city", ["New York", "San Jose", "Paris", "Rio de Janeiro"], "category"),
+        ("home town", ["New York", "Paris", "San Jose"], "category"),
         ("mass", ["12 kg", "13.5 kg"], "number, in kg"),
         ("count", ["1 200", "1 300", "950"], "number"),
     ],

@@ -113,8 +113,8 @@ class Body:
         is_marked = is_label([first]) or first.startswith(NOTE_MARKS) or tidy(first) in self._titles
         is_alone = count_filled(cells) == 1
         if is_whole and not shape.words(row):  # It can be read, so only a lone remark is a note.
-            is_remark = is_marked or (follows_gap and is_prose(cells))
-            return is_alone and is_remark and bool(shape.value_columns)
+            is_remark = is_alone and first == cells[0] and (is_marked or follows_gap)
+            return is_remark and bool(shape.value_columns)
         if follows_gap:
             return True
         if is_marked or is_prose(cells):

@@ -124,8 +124,9 @@ class DelimitedReader(Reader):
         if self._layout.holds(row):
             return row if len(cells) >= expected else Row(row.line, cells + [""] * expected)
         # Between blanks, words after a row that ends in its usual values have shifted nothing.
-        ends_well = shape.value_columns[-1:] == [expected - 1] and not shape.words(row)
-        if shape.spaced and ends_well and cells[expected:] and all(map(is_word, cells[expected:])):
+        ends_well = not (shape.ends_in_text or shape.words(row) or is_word(cells[:expected][-1]))
+        remark = cells[expected:] if shape.spaced and shape.width == expected else []
+        if ends_well and remark and all(map(is_word, remark)):
             self._remarks += 1
             return row
         advice = f"Mend the line, or check {option('delimiter')} and {option('skip_lines')}."

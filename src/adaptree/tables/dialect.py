@@ -1,11 +1,10 @@
 """Find the delimiter of a text file: the one that gives even rows of clean values."""
 
-import contextlib
 import re
 from dataclasses import replace
 from itertools import chain
 
-from adaptree.tables.base import ReadOptions, TableError
+from adaptree.tables.base import ReadOptions
 from adaptree.tables.cells import (
     MISSING_VALUE,
     column_names,
@@ -16,7 +15,7 @@ from adaptree.tables.cells import (
 from adaptree.tables.layout import Layout, find_layout
 from adaptree.tables.lines import Block
 from adaptree.tables.shape import MAX_SAMPLE_ROWS, SAMPLE_ROWS, Row, usual_width
-from adaptree.tables.splitting import single_spaced, split_carefully
+from adaptree.tables.splitting import BadQuote, single_spaced, split_carefully
 
 # The earlier one wins a tie.
 DELIMITERS = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "blanks"}
@@ -27,6 +26,7 @@ COMMENT_MARKS = ("#", "```")
 SAMPLE_BYTES = 1 << 16
 MIN_SAMPLE_ROWS = 8
 SAMPLE_CELLS = 300
+MAX_STRAY_QUOTES = 5
 DATA_DIGIT_SHARE = 0.4
 COMMA_IN_NUMBER = re.compile(r"[^,:]*\d(,\d{2,3})*,\d[^,:]*|[a-z]{3,9}.*, .*", re.IGNORECASE)
 # Values with a blank in them. Those like `1 200` and `12 kg` could as well be two columns.
@@ -56,11 +56,8 @@ def detect(top: Block, options: ReadOptions) -> tuple[str, Layout] | None:
     if not (rows := samples[delimiter]):
         return None
     layout = find_layout(rows, options, spaced=delimiter == " ")
-    if (
-        not given
-        and delimiter in " ,"
-        and _is_one_column(layout, lines := _rows(top, NO_DELIMITER))
-    ):
+    lines = _rows(top, NO_DELIMITER) if not given and delimiter in " ," else []
+    if _is_one_column(layout, rows, lines):
         return NO_DELIMITER, find_layout(lines, options)
     return delimiter, _with_aligned_names(layout, top) if delimiter == " " else layout
 
@@ -83,10 +80,18 @@ def sample(top: Block) -> Block:
 def _rows(top: Block, delimiter: str) -> list[Row]:
     top = single_spaced(top) if delimiter == " " else top
     rows: list[Row] = []
-    with contextlib.suppress(TableError):  # It comes up again when the rows are read.
-        for row in split_carefully(top, delimiter):
-            if any(row.cells):
-                rows.append(row)
+    for _ in range(MAX_STRAY_QUOTES):
+        try:
+            rows.extend(row for row in split_carefully(top, delimiter) if any(row.cells))
+            break
+        except BadQuote as quote:
+            # In a title it must not hide the table. Among data it comes up again in its turn.
+            top = top.from_line(quote.line)
+            text = next(top.numbered())[1]
+            if any(_weight(row) > DATA_DIGIT_SHARE for row in [*rows, Row(0, [text])]):
+                break
+            rows.append(Row(quote.line, [text]))
+            top = top.from_line(quote.line + 1)
     return rows
 
 
@@ -123,16 +128,19 @@ def _has_only_decimal_commas(rows: list[Row]) -> bool:
     return is_narrow and all(cell.count(",") == 1 and is_value(cell) for cell in marked)
 
 
-def _is_one_column(layout: Layout, lines: list[Row]) -> bool:
+def _is_one_column(layout: Layout, rows: list[Row], lines: list[Row]) -> bool:
     """Whether the delimiter lies within values, such as `New York` or `2024-01-31 08:00`."""
     shape, header = layout.shape, layout.header
+    lines = [row for row in lines if not row.cells[0].startswith(COMMENT_MARKS)]
     if shape.width == 1 or not lines:
         return False
     texts = [row.cells[0] for row in lines if row.cells[0].lower() not in MISSING_VALUE]
     texts = texts[len(texts) // 2 :]
     has_one_name = " " not in lines[0].cells[0] and not is_value(lines[0].cells[0])
     has_one_name &= all(row.line == lines[0].line + 1 for row in lines[1:2])
-    if shape.spaced and has_one_name and not shape.value_columns:
+    is_uneven = len({len(text.split()) for text in texts}) > 1
+    is_ragged = is_uneven and not all(map(shape.fits, rows[len(rows) // 2 :]))
+    if shape.spaced and not shape.value_columns and (has_one_name or is_ragged):
         return True
     if header and shape.fits(header):
         return False
@@ -141,7 +149,6 @@ def _is_one_column(layout: Layout, lines: list[Row]) -> bool:
         > len(texts) / 2
     ):
         return True
-    is_uneven = len({text.count(" ") for text in texts}) > 1
     has_one_unit = len({text.split()[-1] for text in texts}) == 1
     are_numbers = all(map(SPACED_NUMBER.fullmatch, texts)) and (is_uneven or has_one_unit)
     return shape.spaced and has_one_name and are_numbers

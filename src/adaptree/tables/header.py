@@ -95,7 +95,7 @@ def rows_under_header(shape: Shape, rows: Sequence[Row], data: Sequence[Row]) ->
         if shape.is_comment(row):
             continue
         is_note = is_label(cells) and (shape.is_labelled(row) or not values)
-        if is_rule(cells):
+        if is_rule(cells) or set(cells) == {"", "-"}:  # A dash also stands for no unit.
             end = at + 1
         elif not words or markers.intersection(words):
             break

@@ -30,6 +30,7 @@ class Shape:
         typical = sorted(fitting, key=lambda cells: sum(map(is_value, cells)))
         columns = list(zip(*typical[len(typical) * 2 // 3 :], strict=True))
         self.used_columns = sum(map(any, columns))
+        self.ends_in_text = any(self._is_word(cell) for cells in columns[-1:] for cell in cells)
         self.value_columns = [
             position
             for position, cells in enumerate(columns)

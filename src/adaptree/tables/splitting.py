@@ -13,12 +13,17 @@ from adaptree.tables.shape import Row
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
 
 
-class OpenQuote(TableError):
+class BadQuote(TableError):
+    def __init__(self, line: int, problem: str = "not closed properly") -> None:
+        super().__init__(f"line {line} opens a quote that is {problem}.")
+        self.line = line
+
+
+class OpenQuote(BadQuote):
     """A quoted cell does not end in this block. It may in the next."""
 
     def __init__(self, line: int) -> None:
-        super().__init__(f"line {line} opens a quote that is never closed.")
-        self.line = line
+        super().__init__(line, "never closed")
 
 
 def split_quickly(
@@ -115,4 +120,4 @@ def _check_quotes(lines: list[str], delimiter: str, line: int) -> None:
     try:
         next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:
-        raise TableError(f"line {line} opens a quote that is not closed properly.") from None
+        raise BadQuote(line) from None
