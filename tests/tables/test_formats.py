@@ -199,6 +199,13 @@ def test_a_far_cell_is_skipped(read, tmp_path, place):
     assert f"Skipped cell {place}" in reading.said
 
 
+def test_a_nearer_stray_cell_makes_no_row_and_no_column(read, tmp_path):
+    reading = read(with_cells(tmp_path / "book", ["Z900"]))
+    assert reading.columns == {"x": [1, 3], "y": [2, 4]}
+    assert (reading.names, reading.lines) == (["x", "y"], [2, 3])
+    assert "Skipped 1 cell beside the table" in reading.said
+
+
 def test_many_far_cells_are_refused(read, tmp_path):
     path = with_cells(tmp_path / "book", [f"XFD{row}000" for row in range(1, 99)])
     assert "scattered as far as XFD98000" in read(path).error

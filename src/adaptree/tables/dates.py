@@ -185,7 +185,7 @@ def _moments(parts: pl.DataFrame, order: str) -> pl.Series:
     # 2024-03 is a month, and 2024.03 is a number.
     last_or_one = pl.when(pl.col("mark") == ".").then(last).otherwise(last.fill_null("1"))
     day = pl.when(year_first).then(last_or_one).when(month_first).then(middle).otherwise(first)
-    iso = pl.format("{}-{}-{} {}", _full_year(year), _month_number(month), day, _iso_clock())
+    iso = _joined("-", _full_year(year), _month_number(month), day) + " " + _iso_clock()
     moments = iso.str.strptime(DTYPES[Kind.DATETIME], ISO_FORMATS[Kind.DATETIME], strict=False)
     return parts.select(moments + pl.duration(days=_ends_day().cast(pl.Int8))).to_series()
 
@@ -219,5 +219,12 @@ def _iso_clock() -> pl.Expr:
         pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
     )
     hour = pl.when(_ends_day()).then(0).otherwise(hour)
-    rest = (pl.col(part).fill_null("0") for part in ("minute", "second", "fraction"))
-    return pl.format("{}:{}:{}.{}", hour, *rest)
+    minute, second, fraction = (
+        pl.col(part).fill_null("0") for part in ("minute", "second", "fraction")
+    )
+    return _joined(":", hour, minute, second) + "." + fraction
+
+
+def _joined(mark: str, *parts: pl.Expr) -> pl.Expr:
+    """`pl.format` of Polars 1.35 can abort on a column with nulls that is stored in chunks."""
+    return pl.concat_str(parts, separator=mark)

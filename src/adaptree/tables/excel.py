@@ -71,7 +71,7 @@ class ExcelReader(Reader):
         data_rows = lines.is_in(_data_lines(below, body, len(self.names)).implode())
         text, width = text.filter(data_rows), len(self.names)
         self._notes = [*layout.notes(self.row_word), *body.notes()]
-        if beside := sum(column.count() for column in text.get_columns()[width:]):
+        if beside := sum(column.count() for column in below.frame.get_columns()[width:]):
             self._notes.append(f"Skipped {beside:,} cell{'s' * (beside > 1)} beside the table.")
         numbers = numbers.filter(data_rows)
         if spans := [column.name for column in text if _are_durations(column)]:
@@ -96,7 +96,9 @@ def _rows(cells: Batch) -> Iterator[Row]:
 
 def _data_lines(cells: Batch, body: Body, width: int) -> pl.Series:
     """The numbers of the rows that hold data."""
-    cells = Batch(cells.frame[:, :width], cells.lines)
+    frame = cells.frame[:, :width]
+    filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    cells = Batch(frame.filter(filled), cells.lines.filter(filled))
     kept, step = [cells.lines.clear()], max(SAMPLE_CELLS // width, 1)
     gaps = cells.lines.diff().fill_null(1) - 1
     for start in range(0, len(cells), step):

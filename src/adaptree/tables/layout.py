@@ -71,7 +71,9 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, spaced: bool = False)
         cells = header_cells(shape, header, rows[:start])
 
     data = [row for row in rows[start:] if not shape.is_comment(row)]
-    filled = max(map(filled_length, [cells, *(row.cells[: len(cells)] for row in data)]))
+    # A stray word beside the table makes no column.
+    rest = (row for row in data if not shape.is_stray(row))
+    filled = max(map(filled_length, [cells, *(row.cells[: len(cells)] for row in rest)]))
     is_short = bool(data) and shape.fits(data[0])
     return Layout(
         shape=shape,

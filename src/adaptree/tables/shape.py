@@ -52,6 +52,11 @@ class Shape:
         is_clean = self.count_values(row) and not self.words(row) and not self.is_comment(row)
         return bool(is_clean) and len(row.cells) > self.width / 2
 
+    def is_stray(self, row: Row) -> bool:
+        """Whether it has just one cell, and that where no value belongs."""
+        is_alone = count_filled(row.cells) == 1 and not self.count_values(row)
+        return is_alone and bool(self.value_columns)
+
     def is_labelled(self, row: Row) -> bool:
         """Whether it starts with a word where the data starts with a value."""
         return self.value_columns[:1] == [0] and self._is_word(row.cells[0])
