@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from adaptree.trees.dat import DAT
     from adaptree.trees.dft import DFT
     from adaptree.wrappers.delayed import Delayed
+    from adaptree.wrappers.forecaster import Forecaster
     from adaptree.wrappers.lagged import Lagged
     from adaptree.wrappers.per_key import PerKey
 
@@ -39,6 +40,7 @@ __all__ = [
     "Delayed",
     "DivergenceError",
     "EvenMirrorFourierFilter",
+    "Forecaster",
     "Forest",
     "FourierFilter",
     "GaussianKernelRegressor",

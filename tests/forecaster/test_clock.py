@@ -1,0 +1,245 @@
+"""Steps, seasons, gaps and the ways in which times may be given."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.models import fingerprint
+
+
+def noise(count):
+    return 100 + np.random.default_rng(0).normal(size=count)
+
+
+def daily_wave(times):
+    return 10 + np.sin(2 * np.pi * np.asarray(times.hour + times.minute / 60) / 24)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "step", "seasons"),
+    [
+        ("100ms", "100 milliseconds", (600,)),
+        ("s", "1 second", (60, 3600)),
+        ("min", "1 minute", (1440, 10080)),
+        ("15min", "15 minutes", (96, 672)),
+        ("h", "1 hour", (24, 168)),
+        ("6h", "6 hours", (4, 28)),
+        ("D", "1 day", (7, 364, 365.25)),
+        ("B", "1 day", (5, 260, 5 * 365.25 / 7)),
+        ("bh", "1 hour", (8, 40)),
+        ("W", "1 week", (365.25 / 7,)),
+        ("4W", "4 weeks", (365.25 / 28,)),
+        ("30D", "30 days", (365.25 / 30,)),
+        ("MS", "1 month", (12,)),
+        ("ME", "1 month", (12,)),
+        ("QE", "1 quarter", (4,)),
+        ("YS", "1 year", ()),
+    ],
+)
+def test_the_step_and_the_seasons_follow_from_the_times(new, frequency, step, seasons):
+    times = pd.date_range("1931-01-05", periods=212, freq=frequency)
+    forecaster = new(12)
+    forecaster.learn(None, noise(200), time=times[:200])
+    found = forecaster.summary()
+    assert (found.step, found.gaps) == (step, 0)
+    assert found.seasons == pytest.approx(seasons)
+    assert_array_equal(forecaster.forecast().time, times[200:])
+
+
+@pytest.mark.parametrize("frequency", ["h", "D", "W", "MS", "ME", "QS", "YE"])
+@pytest.mark.parametrize("rows", [2, 3, 5])
+def test_a_few_rows_are_enough_to_find_the_step(new, frequency, rows):
+    times = pd.date_range("2021-02-01", periods=rows + 3, freq=frequency)
+    forecaster = new(3)
+    forecaster.learn(None, noise(rows), time=times[:rows])
+    assert_array_equal(forecaster.forecast().time, times[rows:])
+
+
+def test_every_way_of_giving_times_gives_the_same_forecast(new):
+    times, y = pd.date_range("2024-01-01", periods=100, freq="h"), noise(100)
+    ways = [
+        (None, y, times),
+        (None, y, times.to_numpy().astype("M8[s]")),
+        (None, y, pd.Series(times)),
+        (None, y, pl.Series(times.to_numpy())),
+        (None, y, list(times.to_pydatetime())),
+        (None, y, times.tz_localize("Asia/Tokyo")),
+        (None, y, times.to_period("h")),
+        (None, y, pd.Series(times.to_period("h"))),
+        (None, y, list(times.to_period("h"))),
+        (None, y, times.to_numpy().astype("M8[s]").astype(int)),
+        (None, pd.Series(y, times), None),
+        (None, pd.Series(y, times.to_period("h")), None),
+        (pd.DataFrame(index=times), y, None),
+        (pd.DataFrame({"when": times}), y, None),
+        (pl.DataFrame({"when": times.to_numpy()}), y, None),
+    ]
+    results = []
+    for X, targets, time in ways:
+        forecaster = new(4)
+        forecaster.learn(X, targets, time=time)
+        results.append(forecaster.forecast())
+        for found, expected in zip(results[-1], results[0], strict=True):
+            assert_array_equal(found, expected)
+    assert results[0].time[0] == np.datetime64("2024-01-05T04:00")
+
+
+def test_plain_numbers_stay_numbers(new):
+    for time, expected in (None, [30, 31]), (range(1990, 2020), [2020, 2021]):
+        forecaster = new(2)
+        forecaster.learn(None, noise(30), time=time)
+        assert forecaster.forecast().time.tolist() == expected
+
+
+def test_an_absent_step_is_a_missing_target(new):
+    times = pd.date_range("2024-01-01", periods=900, freq="h")
+    y, present = daily_wave(times), np.random.default_rng(0).random(900) > 0.3
+    present[400:500], present[-1] = False, True
+    absent, blank = new(24), new(24)
+    absent.learn(None, y[present], time=times[present])
+    blank.learn(None, np.where(present, y, np.nan), time=times)
+    result = absent.forecast()
+    assert_array_equal(result[1:], blank.forecast()[1:])
+    assert_allclose(result.prediction, daily_wave(pd.DatetimeIndex(result.time)), atol=0.15)
+    assert absent.summary().gaps == (~present[present.argmax() :]).sum()
+    assert absent.summary().opening is None
+
+
+def test_the_phase_survives_a_gap_of_years(new):
+    times = pd.date_range("2004-01-01", periods=500, freq="h")
+    times = times.append(pd.date_range("2024-01-01 07:00", periods=3, freq="h"))
+    forecaster = new(24)
+    forecaster.learn(None, daily_wave(times), time=times)
+    result = forecaster.forecast()
+    assert_allclose(result.prediction, daily_wave(pd.DatetimeIndex(result.time)), atol=0.1)
+
+
+def test_rows_of_one_step_are_averaged(new):
+    times, y = pd.date_range("2024-01-01", periods=90), np.round(noise(90))
+    once, twice = new(7), new(7)
+    once.learn(None, y, time=times)
+    twice.learn(None, np.column_stack([y - 8, y + 8]).ravel(), time=times.repeat(2))
+    assert_array_equal(once.forecast()[1:], twice.forecast()[1:])
+
+
+@pytest.mark.parametrize("step", ["1h", "60min", "H", 3600, dt.timedelta(hours=1)])
+def test_a_longer_step_averages_the_rows_within_it(new, step):
+    times = pd.date_range("2024-01-01", periods=1200, freq="10min")
+    forecaster = new(3, step=step)
+    forecaster.learn(None, times.hour + times.minute, time=times)
+    result = forecaster.forecast()
+    assert result.time[0] == np.datetime64("2024-01-09T08:00")
+    assert_allclose(result.prediction, [33, 34, 35], atol=0.01)
+
+
+def test_rows_that_come_a_little_early_or_late_find_their_steps(new):
+    times = pd.date_range("2024-01-01", periods=1000, freq="15min")
+    jitter = pd.to_timedelta(np.random.default_rng(0).integers(-60, 60, 1000), "s")
+    forecaster = new(2)
+    forecaster.learn(None, daily_wave(times), time=times + jitter)
+    assert (forecaster.summary().step, forecaster.summary().gaps) == ("15 minutes", 0)
+    assert forecaster.forecast().time[0] == times[-1] + pd.Timedelta("15min")
+
+
+@pytest.mark.parametrize(("frequency", "an_hour"), [("h", 1), ("15min", 4)])
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/Chicago", "Australia/Sydney"])
+def test_daylight_saving_keeps_to_the_local_clock(new, frequency, an_hour, zone):
+    times = pd.date_range("2023-03-01", "2023-11-08", freq=frequency, tz=zone)
+    forecaster = new(24)
+    forecaster.learn(None, daily_wave(times), time=times)
+    result = forecaster.forecast()
+    assert_allclose(result.prediction, daily_wave(pd.DatetimeIndex(result.time)), atol=0.02)
+    assert (forecaster.summary().gaps, forecaster.rows_skipped) == (an_hour, an_hour - 1)
+
+
+def test_closed_hours_and_days_are_no_steps(new):
+    times = pd.date_range("2024-01-01", "2024-03-09", freq="30min")
+    times = times[(times.day_of_week < 5) & (times.hour >= 9) & (times.hour < 17)]
+    times = times[times.normalize() != "2024-02-19"].union([pd.Timestamp("2024-02-03 10:00")])
+    forecaster = new(17)
+    forecaster.learn(None, times.hour, time=times)
+    result, found = forecaster.forecast(), forecaster.summary()
+    assert found.opening == "Monday to Friday, 09:00 to 16:30"
+    assert (found.seasons, found.gaps, forecaster.rows_skipped) == ((16, 80), 16, 1)
+    assert result.time[[0, -1]].tolist() == [dt.datetime(2024, 3, day, 9) for day in (11, 12)]
+    assert_allclose(result.prediction, pd.DatetimeIndex(result.time).hour, atol=0.05)
+
+
+def test_three_days_a_week(new):
+    times = pd.date_range("2024-01-01", periods=140)
+    times = times[times.day_of_week.isin([0, 2, 4])]
+    forecaster = new(3)
+    forecaster.learn(None, times.day_of_week[:-3], time=times[:-3])
+    assert_array_equal(forecaster.forecast().time, times[-3:])
+    assert_allclose(forecaster.forecast().prediction, [0, 2, 4], atol=0.01)
+
+
+def test_a_clock_that_stops_fitting_is_replaced(new):
+    times = pd.date_range("2020-01-01", periods=5000, freq="h")
+    times = times.append(pd.date_range(times[-1], periods=4000, freq="15min")[1:])
+    forecaster = new(4)
+    forecaster.learn(None, daily_wave(times), time=times)
+    assert forecaster.summary().step == "15 minutes"
+
+
+@pytest.mark.parametrize("lengths", [(7,), (12,), (24,), (24, 168), (50,), ()])
+def test_without_times_the_seasons_follow_from_the_values(new, lengths):
+    random, t = np.random.default_rng(0), np.arange(1500)
+    y = 0.05 * t + random.normal(size=1500) + 0.2 * random.normal(size=1500).cumsum()
+    if lengths:
+        y += 5 * np.sin(2 * np.pi * t / lengths[0])
+    if lengths[1:]:
+        y += 5 * (t % lengths[1] < 48)
+    forecaster = new(4)
+    forecaster.learn(None, y)
+    assert forecaster.summary().seasons == lengths
+
+
+def test_only_seasons_that_help_are_said_to(new):
+    times = pd.date_range("2024-01-01", periods=2000, freq="h")
+    for y, helpful in (noise(2000), ()), (noise(2000) + 3 * daily_wave(times), (24,)):
+        forecaster = new(4)
+        forecaster.learn(None, y, time=times)
+        assert forecaster.summary().helpful_seasons == helpful
+
+
+@pytest.mark.parametrize(
+    ("time", "message"),
+    [
+        (["2024-02-01", "2024-01-20"], "row 1: its time, 2024-01-20, is before 2024-02-01"),
+        (["2024-01-09", "2024-02-01"], "row 0: its time, 2024-01-09, is before 2024-01-10"),
+        (["2024-02-01", "NaT"], "row 1: the time is missing"),
+        (["2024-02-01"], "2 rows but 1 times"),
+        ([1.7e12, 1.8e12], "row 0: .* too large for seconds"),
+        (("Monday", "Tuesday"), "parse it first"),
+        ("date", "one time for each row"),
+    ],
+)
+def test_a_bad_time_is_refused_and_changes_nothing(new, time, message):
+    forecaster = new(2)
+    forecaster.learn(None, noise(10), time=pd.date_range("2024-01-01", periods=10))
+    before = fingerprint(forecaster)
+    with pytest.raises(ValueError, match=message):
+        forecaster.learn(None, [1, 2], time=np.array(time, "M8[D]") if "-" in str(time) else time)
+    assert fingerprint(forecaster) == before
+
+
+def test_rows_without_times_follow_on_but_not_the_other_way(new):
+    times, timed, untimed = pd.date_range("2024-01-01", periods=32, freq="B"), new(1), new(1)
+    timed.learn(None, noise(28), time=times[:28])
+    timed.learn(None, [1, 2, None])
+    assert timed.forecast().time == times[31]
+    untimed.learn(None, noise(5))
+    with pytest.raises(ValueError, match="came without times"):
+        untimed.learn_one(None, 1.0, time=times[0])
+
+
+def test_two_columns_of_dates_need_a_choice(new):
+    frame = pd.DataFrame(dict.fromkeys("ab", pd.date_range("2024-01-01", periods=5)))
+    with pytest.raises(ValueError, match="'a' and 'b' both hold dates"):
+        new(1).learn(frame, noise(5))
+    new(1).learn(frame, noise(5), time=frame["a"])
