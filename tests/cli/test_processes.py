@@ -8,12 +8,15 @@ import sys
 import time
 from subprocess import PIPE
 
+import numpy as np
+import polars as pl
 import pytest
 
 import adaptree
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
 RUN = [sys.executable, "-m", "adaptree", "run", "-", "--target", "y", "--model", "dat"]
+ROWS = b"x,y\n" + b"".join(b"%d,%d\n" % (x, 2 * x) for x in range(5000))
 
 
 @pytest.fixture
@@ -61,6 +64,52 @@ def test_an_idle_pipe_still_gets_its_timed_save(start, tmp_path):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     assert process.poll() is None
+
+
+def test_holdout_refuses_a_pipe(start):
+    assert b"needs a file and not a pipe" in start("--holdout", "0.2").communicate(b"x,y\n1,2\n")[1]
+
+
+def finish(folder, out):
+    """Resume on the whole input, and check that each of its rows has one line."""
+    rest = [*RUN, "--resume", "model", "--continue", "--predictions", out]
+    subprocess.run(rest, cwd=folder, input=ROWS, check=True, capture_output=True)
+    written = (pl.read_parquet if out.endswith("parquet") else pl.read_csv)(folder / out)
+    x = np.arange(5000)
+    assert written["prediction"].to_list() == adaptree.DAT().run({"x": x}, 2 * x).tolist()
+    assert {path.name for path in folder.iterdir()} == {"model", out}
+
+
+@pytest.mark.parametrize("out", ["out.csv", "out.parquet"])
+def test_after_a_kill_every_row_is_predicted_once(start, tmp_path, out):
+    def wait_until(is_done):
+        deadline = time.monotonic() + 60
+        while not is_done():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+    process = start("--predictions", out, "--save", "model", "--save-every", "1")
+    process.stdin.write(ROWS[:1000])
+    wait_until((tmp_path / "model").exists)
+    process.stdin.write(ROWS[1000:2000])
+    time.sleep(0.3)  # So that rows are likely to be written that the saved model has not read.
+    process.kill()
+    process.wait()
+    finish(tmp_path, out)
+
+
+def test_after_a_full_disk_every_row_is_predicted_once(tmp_path):
+    import resource
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+
+    adaptree.DAT().run({"x": [1]}, [2])  # Under the limit, the kernel could not be cached.
+    run = [*RUN, "--predictions", "out.csv", "--save", "model", "--save-every", "0"]
+    stopped = subprocess.run(run, cwd=tmp_path, input=ROWS, capture_output=True, preexec_fn=limit)
+    assert b"Error: out.csv: File too large" in stopped.stderr
+    assert adaptree.load(tmp_path / "model").rows_seen == len(pl.read_csv(tmp_path / "out.csv"))
+    finish(tmp_path, "out.csv")
 
 
 def test_a_closed_output_ends_the_run_quietly(start):

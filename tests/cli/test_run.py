@@ -62,6 +62,40 @@ def test_model_options_weights_and_intervals_reach_the_model(cli, frame):
     assert '"rows": 397, "skipped": 203' in result.err
 
 
+def test_quantiles_and_bounds_reach_the_model(cli, frame):
+    frame = frame.with_columns(pl.col("y").clip(-2))
+    frame.write_csv("data.csv")
+    run = f"{RUN} --ignore shop --bounds -2, --save model --predictions -"
+    written = cli(f"{run} --quantiles 0.9,0.25 --interval 0.5").csv()
+    model, X = adaptree.DAT(bounds=(-2, None)), frame["a", "b"]
+    expected = model.run_quantiles(X, frame["y"], levels=[0.25, 0.75, 0.9, 0.25])
+    assert written.columns == ["prediction", "lower", "upper", "q0.9", "q0.25", "actual"]
+    assert np.array_equal(written[:, :5], np.column_stack(expected))
+    predicted = cli("predict model data.csv --quantiles 0.5 --delay 0").csv()
+    assert np.array_equal(predicted[:, 1:], model.predict_quantiles(X, [0.5]))
+    assert cli(f"{run} --resume model").status == 0
+
+
+def test_several_files_are_one_stream(cli, frame):
+    whole = cli(f"{RUN} --predictions -").out
+    frame[:250].write_csv("one.csv")
+    frame[250:].select("y", "shop", "b", "a").write_parquet("two.parquet")
+    run = "run one.csv two.parquet --target y --model dat"
+    assert cli(f"{run} --save model --predictions -").out == whole
+    assert cli("predict model one.csv two.parquet").out == cli("predict model data.csv").out
+    assert cli("compare one.csv two.parquet --target y --models dat --json").json()["rows"] == 600
+    assert "would overwrite the input" in cli(f"{run} --predictions two.parquet").refusal()
+
+
+def test_too_many_keys_are_refused_before_they_get_models(cli):
+    pl.DataFrame({"k": range(10_001), "x": 1, "y": 2}).write_csv("data.csv")
+    result = cli(f"{RUN} --key k --save model")
+    assert "line 10002: the key '10000' is one more than --max-keys 10,000" in result.refusal()
+    assert not Path("model").exists() or len(adaptree.load("model")) <= 500
+    pl.DataFrame({"k": range(600), "x": 1, "y": 2}).write_csv("data.csv")
+    assert cli(f"{RUN} --key k --max-keys 600 --json").json()["keys"] == 600
+
+
 def test_keys_stay_text_and_get_a_model_each(cli, frame):
     written = cli(f"{RUN} --key shop --lags 2 --predictions -").csv()
     fleet = adaptree.PerKey(adaptree.Lagged(adaptree.DAT(), target_lags=2, input_lags=1))
@@ -119,6 +153,20 @@ def test_a_late_json_key_becomes_an_input(cli):
         (f"{RUN} --resume absent", "absent: No such file"),
         (f"{RUN} --save absent/m", "the folder absent does not exist"),
         (f"{RUN} --save .", "is a folder"),
+        (f"{RUN} --delay -1", "--delay"),
+        (f"{RUN} --holdout 20", "between 0 and 1"),
+        (f"{RUN} --holdout 0.0001", "of 600 rows leaves none to score"),
+        (f"{RUN} --holdout 0.9999", "of 600 rows leaves none to learn"),
+        (f"{RUN} --quantiles 10,90", "--quantiles takes levels between 0 and 1"),
+        (f"{RUN} --quantiles 0.5", "--quantiles needs --predictions"),
+        (f"{RUN} --bounds 3", "--bounds takes LOW,HIGH"),
+        (f"{RUN} --bounds 3,1", "--bounds takes LOW,HIGH"),
+        (f"{RUN} --bounds -5,", "below its bound of -5"),
+        (f"{RUN} --keep a", "--keep needs --predictions"),
+        (f"{RUN} --keep c --predictions -", "--keep: data.csv has no column 'c'"),
+        (f"{RUN} --timestamps y", "both --target and --timestamps"),
+        (f"{RUN} --predictions out.xlsx", ".xlsx files cannot be written"),
+        (f"{RUN} --predictions out.parquet.gz", ".parquet.gz files cannot be written"),
         (f"{RUN} --save out --report ./out", "would overwrite the file of --report"),
     ],
 )
@@ -132,9 +180,10 @@ def test_mistakes(cli, frame, line, message):
 )
 def test_nothing_to_learn_replaces_no_model(cli, text, message):
     Path("data.csv").write_text(text)
-    Path("model").write_text("precious")
+    adaptree.LinearFilter().save("model")
+    saved = Path("model").read_bytes()
     assert message in cli(f"{RUN} --save model").refusal()
-    assert Path("model").read_text() == "precious"
+    assert Path("model").read_bytes() == saved
 
 
 def test_a_missing_key_is_named_by_its_line(cli):

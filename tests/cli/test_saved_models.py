@@ -15,7 +15,7 @@ def predictions(result):
     return result.csv()["prediction"].to_list()
 
 
-@pytest.mark.parametrize("wrappers", ["", "--lags 2", "--key shop"])
+@pytest.mark.parametrize("wrappers", ["", "--lags 2", "--key shop", "--key shop --delay 9"])
 def test_a_bad_row_loses_nothing(cli, frame, wrappers):
     whole = predictions(cli(f"{RUN} {wrappers} --predictions -"))
     good = Path("data.csv").read_text()
@@ -24,11 +24,12 @@ def test_a_bad_row_loses_nothing(cli, frame, wrappers):
 
     stopped = cli(f"{RUN} {wrappers} --save model --predictions first.csv")
     assert "line 401, column 'a'" in stopped.refusal()
-    assert "Saved model: it has learned from 399 rows" in stopped.err
+    waiting = 3 * 9 * ("--delay" in wrappers)
+    assert f"Saved model: it has learned from {399 - waiting} rows" in stopped.err
     Path("data.csv").write_text(good)
     rest = cli(f"{RUN} {wrappers} --resume model --continue --save model --predictions -")
     assert pl.read_csv("first.csv")["prediction"].to_list() + predictions(rest) == whole
-    assert cli("run data.csv --resume model --continue --json").json()["rows_seen"] == 600
+    assert cli("run data.csv --resume model --continue --json").json()["rows_seen"] == 600 - waiting
 
 
 def test_rows_above_a_divergence_are_kept(cli, frame):
@@ -56,6 +57,8 @@ def test_resuming_with_new_data_keeps_the_roles(cli, frame):
         ("data.csv --continue --predictions other.csv", "Name a new file"),
         ("data.csv --depth 3", "cannot change depth"),
         ("data.csv --lags 3", "cannot change lags"),
+        ("data.csv --delay 3", "cannot change delay"),
+        ("data.csv --bounds -99,99", "cannot change bounds"),
         ("data.csv --model dft", "cannot change model"),
         ("data.csv --key shop", "--key does not fit"),
         ("data.csv --predictions model", "would overwrite the model"),
@@ -88,7 +91,7 @@ def test_predict_needs_only_the_inputs(cli, frame):
     cli(f"{RUN} --ignore shop --save model")
     model, saved = adaptree.load("model"), Path("model").read_bytes()
     frame.with_columns(y=pl.lit("unknown"), extra=float("inf")).write_csv("new.csv")
-    written = cli("predict model new.csv --interval 0.9").csv()
+    written = cli("predict model new.csv --interval 0.9 --delay 0").csv()
     X = frame["a", "b"]
     assert np.array_equal(written.to_numpy().T, [model.predict(X), *model.predict_interval(X)])
     assert Path("model").read_bytes() == saved

@@ -94,7 +94,7 @@ def test_a_silent_server_is_waited_for_only_once(offline, monkeypatch):
     offline.listen()
     source = Datasets()
     for name in OPENML:
-        with pytest.raises(Unavailable, match=r"cannot be reached \(timed out\).*--data"):
+        with pytest.raises(Unavailable, match=r"cannot be reached \(timed out\).*give data="):
             source.load(name)
     offline.setblocking(False)
     offline.accept()[0].close()

@@ -1,5 +1,6 @@
 import re
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -7,9 +8,11 @@ import pytest
 
 import adaptree
 from adaptree.cli.app import execute
+from adaptree.evaluation.runner import Outcome
+from adaptree.report import figures
 from adaptree.report import history as recording
 from adaptree.report.regions import find_regions, slice_model
-from adaptree.report.svg import Axis
+from adaptree.report.svg import Axis, TimeAxis
 
 HOSTILE = '<script>alert("x")</script>&{style}'
 
@@ -69,20 +72,84 @@ def test_odd_streams_still_get_a_page(report, columns, options, heading):
     assert heading in report(columns, *options).text
 
 
+def recorded(y, cuts):
+    """The history of these targets, an hour apart, when they come in so many batches."""
+    history = recording.History()
+    for rows in np.array_split(np.arange(len(y)), cuts):
+        part = y[rows]
+        chunk = SimpleNamespace(numbers=rows + 1, times=3600.0 * rows, y=part)
+        interval, scored = np.column_stack([part - 1, part + 1]), ~np.isnan(part)
+        errors = np.stack([np.full_like(part, 2), part, -part])[:, scored]
+        history.record(Outcome(chunk, part, interval, interval[:, :0], scored, errors, False))
+    return history
+
+
 def test_history_is_bounded_and_does_not_depend_on_the_batches():
-    y = np.arange(30_000.0)
-    errors = np.stack([np.full_like(y, 2), y, -y])
-    whole, cut = recording.History(0.9), recording.History(0.9)
-    whole.record(y, y, (y, y), errors)
-    for rows in np.array_split(np.arange(len(y)), 37):
-        cut.record(y[rows], y[rows], (y[rows], y[rows]), errors[:, rows])
+    y = np.arange(90_000.0)
+    y[1:-1:3] = np.nan
+    whole, cut = recorded(y, 1), recorded(y, 37)
     for history in whole, cut:
         ends, curves = history.error_curves()
-        assert len(ends) <= recording.MAX_STRETCHES
-        assert (ends[-1], set(curves[0])) == (30_000, {2})
-        assert curves[1, -1] == pytest.approx(np.sqrt(np.mean(y[ends[-2] :] ** 2)))
-        assert np.array_equal(history.sampled[0], y[::32])
-        assert np.array_equal(history.latest[0], y[-recording.LATEST_ROWS :])
+        assert curves.shape[1] <= recording.MAX_STRETCHES
+        assert (ends["number"][-1], ends["time"][-1]) == (90_000, 3600 * 89_999)
+        assert set(curves[0]) == {2}
+        last_stretch = y[int(ends["number"][-2]) :]
+        assert curves[1, -1] == pytest.approx(np.sqrt(np.nanmean(last_stretch**2)))
+        assert np.array_equal(history.latest["truth"], y[-recording.LATEST_ROWS :], equal_nan=True)
+        assert len(history.sample.columns()["truth"]) == recording.SAMPLED_ROWS
+    assert np.array_equal(whole.sample.columns()["truth"], cut.sample.columns()["truth"])
+
+
+@pytest.mark.parametrize("rows", [4800, 9600, 40_000])
+def test_the_scatter_shows_every_hour_of_the_day(rows):
+    hours = recorded(np.arange(rows) % 24.0, 5).sample.columns(1200)["truth"]
+    assert np.bincount(hours.astype(int), minlength=24).min() >= 25
+
+
+def test_coverage_is_shown_by_size_of_prediction():
+    history = recording.History()
+    predictions = np.arange(500.0)
+    y = predictions + 5 * (predictions >= 450) - 5 * (predictions < 25)
+    chunk = SimpleNamespace(numbers=np.arange(1, 501), times=y * np.nan, y=y)
+    interval = np.column_stack([predictions - 1, predictions + 2])
+    history.record(
+        Outcome(chunk, predictions, interval, interval[:, :0], y == y, y[None][[0] * 3], False)
+    )
+    text = Page(figures.coverage_by_size(history, "y")).text
+    assert "0.000 to 99.003.00025.0%75.0%0.0%" in text
+    assert "400.0 to 499.03.0000.0%50.0%50.0%" in text
+
+
+@pytest.mark.parametrize("options", [[], ["--ignore", "time"], ["--holdout", 0.2]])
+def test_the_axis_is_the_time_where_there_is_one(report, options):
+    time = np.datetime64("2024-01-01", "us") + np.arange(3000) * np.timedelta64(1, "h")
+    columns = {"time": time, "x": np.arange(3000) % 7, "y": np.arange(3000) % 24}
+    page = report(columns, *options)
+    assert all(label in page.text for label in ("2024-03", "2024-05-01"))
+    assert ("held out" in page.text) == ("--holdout" in options)
+    assert "row of the file" in report(columns | {"time": time[::-1].copy()}, *options).text
+
+
+def test_rows_are_numbered_as_in_the_file(report):
+    page = report({"x": range(5000), "y": [None] * 4800 + [1.0, 2.0] * 100})
+    assert all(label in page.text for label in ("row of the file", "4,850", "5,000"))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "labels"),
+    [
+        ("1993-05-01", "2021-01-01", ["1995", "2000", "2005", "2010", "2015", "2020"]),
+        ("2024-02-10", "2025-01-05", [f"2024-{m:02}" for m in (3, 5, 7, 9, 11)] + ["2025-01"]),
+        (
+            "2024-02-10T05",
+            "2024-02-10T07:10",
+            [f"2024-02-10 0{t}" for t in ("5:00", "5:30", "6:00", "6:30", "7:00")],
+        ),
+    ],
+)
+def test_ticks_in_time_are_round(low, high, labels):
+    axis = TimeAxis("", *np.array([low, high], "M8[s]").astype(np.int64))
+    assert axis.labels(axis.ticks()) == labels
 
 
 def test_regions_find_the_two_planes_of_a_fold():

@@ -5,13 +5,15 @@ import pickle
 import subprocess
 import sys
 import time
+import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import adaptree
-from adaptree.storage.files import from_bytes
+from adaptree.storage.files import from_bytes, to_bytes
 from tests.models import curved, fingerprint
 
 
@@ -99,6 +101,27 @@ def test_the_file_is_plain_safetensors(model, tmp_path):
     model.save(tmp_path / "model")
     with safe_open(tmp_path / "model", "np") as file:
         assert json.loads(file.metadata()["adaptree"])["model"]["class"] == "Forest"
+
+
+def test_the_library_reads_back_arrays_of_every_kind():
+    import safetensors.numpy
+
+    arrays = {kind: np.arange(6).reshape(2, 3).T.astype(kind) for kind in ("?", "u1", "i4", "f4")}
+    arrays |= {"none": np.empty((0, 3)), "scalar": np.array(2.5), "é": np.arange(3, dtype=">i8")}
+    found = safetensors.numpy.load(to_bytes(SimpleNamespace(snapshot=lambda: ({}, arrays, 1))))
+    assert found.keys() == arrays.keys()
+    for name, array in arrays.items():
+        assert_array_equal(found[name], array.astype(array.dtype.newbyteorder("=")), strict=True)
+
+
+def test_saving_copies_the_arrays_only_once(tmp_path):
+    fleet = adaptree.PerKey(adaptree.DAT())
+    fleet.learn(np.arange(50), {"kind": ["a"] * 50}, np.ones(50))
+    tracemalloc.start()
+    fleet.save(tmp_path / "fleet")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.3 * (tmp_path / "fleet").stat().st_size
 
 
 def test_a_full_disk_leaves_the_last_good_file_and_no_litter(model, tmp_path, monkeypatch):

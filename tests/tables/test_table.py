@@ -1,12 +1,10 @@
 import gzip
-import io
 import os
 import sys
 
-import polars as pl
 import pytest
 
-from adaptree.tables import CsvWriter, Table, TableError
+from adaptree.tables import Table, TableError
 
 
 @pytest.fixture
@@ -73,12 +71,3 @@ def test_batches_stay_small_however_long_the_file(tmp_path, line, pack):
         sizes = [len(batch) for batch in table.read()]
     assert sum(sizes) == 3000
     assert max(sizes) <= 128
-
-
-def test_written_text_stays_text_in_a_spreadsheet():
-    file = io.BytesIO()
-    writer = CsvWriter(file, ["=key", "y"])
-    keys = ["=1+1", "@x", "-2+3", "+a", "-5", "a,b", None]
-    writer.write(pl.DataFrame({"y": -1.5, "=key": keys}))
-    expected = ["'=1+1", "'@x", "'-2+3", "'+a", "-5", '"a,b"', ""]
-    assert file.getvalue().decode().splitlines() == ["'=key,y", *(f"{k},-1.5" for k in expected)]

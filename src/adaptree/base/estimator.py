@@ -22,7 +22,7 @@ from adaptree.inputs.rows import (
 from adaptree.inputs.signals import read_sample, read_signal
 from adaptree.storage import pickles
 from adaptree.storage.atomic import StrPath, write_atomically
-from adaptree.storage.files import to_bytes
+from adaptree.storage.files import to_parts
 from adaptree.storage.snapshots import describe_class
 
 
@@ -118,7 +118,7 @@ class Estimator(Stateful):
 
         A file already at `path` is replaced only once the new one is whole and on the disk.
         """
-        write_atomically(path, to_bytes(self))
+        write_atomically(path, to_parts(self))
 
     def _predict(self, X: Any, y: Any, delay: Any, levels: np.ndarray = NOTHING) -> Result:
         batch = self._read(X, len(y) if isinstance(y, Sized) else None)

@@ -3,17 +3,20 @@
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import adaptree
 from adaptree.cli import compare, demo, inspect, paper, predict, run
-from adaptree.cli.console import as_flag, say, showing_log
+from adaptree.cli.console import as_flag, say, showing_log, showing_warnings
 from adaptree.cli.options import with_option_groups
 from adaptree.option_names import spelling_options
+from adaptree.storage.atomic import is_closed_pipe
 
 USER_MISTAKE = 2
+# Typer gives this class no public name that all the versions we support share.
+UsageError: Any = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "UsageError")
 
 app = typer.Typer(
     help="Online nonlinear regression: predict a number, see the truth, learn, repeat.",
@@ -45,6 +48,7 @@ def execute(arguments: Sequence[str]) -> int:
     try:
         with (
             showing_log(),
+            showing_warnings(),
             spelling_options(as_flag),
             group.make_context("adaptree", [*arguments] or ["--help"]) as context,
         ):
@@ -52,13 +56,13 @@ def execute(arguments: Sequence[str]) -> int:
         sys.stdout.flush()
     except typer.Exit as stop:
         return stop.exit_code
-    except BrokenPipeError:  # The reader has all that it wants, as with `| head`.
-        return 0
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-    except typer.TyperException as error:
+    except UsageError as error:
         return _refuse(f"{error.format_message().rstrip('.')} (see --help).")
     except OSError as error:
+        if is_closed_pipe(error):  # The reader has all that it wants, as with `| head`.
+            return 0
         place = f"{error.filename}: " if error.filename else ""
         return _refuse(f"{place}{error.strerror or error}.")
     except MemoryError:

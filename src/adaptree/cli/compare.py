@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def compare(
     *,
-    path: options.File,
+    paths: options.Files,
     columns: ColumnOptions,
     chosen: Annotated[
         str | None,
@@ -38,7 +38,7 @@ def compare(
     keyed = columns.key is not None
     comparison = Comparison({name: wrappers.wrap(model, keyed) for name, model in plain.items()})
 
-    with file.open(path) as table, progress_bar() as show:
+    with file.open(paths) as table, progress_bar() as show:
         reader = new_reader(table, columns, file, lagged=bool(wrappers.lags))
         # Not read ahead, since a second thread would take time from the model being timed.
         for chunk in reader:

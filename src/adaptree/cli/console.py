@@ -6,6 +6,7 @@ import logging
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -37,6 +38,14 @@ def print_json(value: Any) -> None:
     print(to_json(value))
 
 
+def show_result(result: str, predictions: str | None) -> None:
+    """On standard output, unless the predictions go there."""
+    if predictions == "-":
+        say(result)
+    else:
+        print(result, flush=True)
+
+
 def format_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Align the first columns to the left, and the others, which hold numbers, to the right."""
     cells = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
@@ -59,6 +68,22 @@ def showing_log() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def showing_warnings() -> Iterator[None]:
+    """Show each of the library's warnings once, without Python's file and line."""
+    shown = set()
+
+    def show(message: Warning | str, *place: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            say(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield
 
 
 @contextlib.contextmanager

@@ -31,18 +31,19 @@ def inspect(
     json: options.Json = False,
 ) -> None:
     """Show a saved model's columns, rows seen, recent error, and which inputs matter."""
-    from adaptree.evaluation import models
+    from adaptree.evaluation import models, wording
     from adaptree.evaluation.checkpoint import Checkpoint
 
     saved = Checkpoint.load(model_path)
     model = saved.model if key is None else _member(saved.model, key)
     facts = {
-        "model": type(models.innermost(model)).__name__,
+        "model": models.class_name(model),
         "description": repr(model),
         "target": saved.roles.target,
         "rows_seen": model.rows_seen,
         "rows_skipped": model.rows_skipped,
         "recent_error": model.recent_error,
+        "error_by_delay": model.error_by_delay(),
         "columns": model.columns,
         "importance": model.importance(),
     }
@@ -57,7 +58,7 @@ def inspect(
     if json:
         print_json(facts)
     else:
-        print("\n\n".join(_as_text(facts)))
+        print("\n\n".join(_as_text(facts, wording.error_growth(model))))
 
 
 def _member(fleet: Any, key: str) -> Any:
@@ -86,6 +87,7 @@ def _row(pairs: list[str], columns: dict[Any, str], roles: "Roles") -> dict[Any,
         if (name := names.get(given, names.get(given.casefold()))) is None:
             raise ValueError(f"--at: {given!r} is not among {', '.join(map(str, columns))}.")
         kind = roles.kinds.get(name, Kind.CATEGORY if columns[name] == "category" else None)
+        kind = Kind.DATETIME if name in roles.timestamps else kind
         try:
             row[name] = read_value(text, kind, roles.date_orders.get(name))
         except ValueError:
@@ -93,7 +95,7 @@ def _row(pairs: list[str], columns: dict[Any, str], roles: "Roles") -> dict[Any,
     return row
 
 
-def _as_text(facts: dict[str, Any]) -> Iterator[str]:
+def _as_text(facts: dict[str, Any], error_growth: str) -> Iterator[str]:
     from adaptree.evaluation.models import counted
     from adaptree.evaluation.scores import rounded
 
@@ -105,6 +107,8 @@ def _as_text(facts: dict[str, Any]) -> Iterator[str]:
     ]
     yield facts["description"]
     yield format_table(overview, text_columns=2)
+    if error_growth:
+        yield error_growth
     if "keys" in facts:
         keys = [[str(key), f"{rows:,}"] for key, rows in facts["busiest_keys"].items()]
         yield format_table([[f"Busiest of {counted(facts['keys'], 'key')}", "Rows"], *keys])

@@ -18,7 +18,7 @@ from adaptree.cli.console import say
 
 if TYPE_CHECKING:
     from adaptree.evaluation.roles import Roles
-    from adaptree.tables import Table
+    from adaptree.tables import ReadOptions, Table
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -32,16 +32,17 @@ _column, _reading = _panel("Columns"), _panel("Reading the file")
 model_option, output_option = _panel("Model"), _panel("Output")
 
 
-def _check_coverage(coverage: float | None) -> float | None:
-    if coverage is not None and not 0 < coverage < 1:
-        raise typer.BadParameter(f"expected a share between 0 and 1, such as 0.9, not {coverage}.")
-    return coverage
+def check_share(share: float | None) -> float | None:
+    if share is not None and not 0 < share < 1:
+        raise typer.BadParameter(f"expected a share between 0 and 1, not {share:g}.")
+    return share
 
 
-File = Annotated[
-    str,
+Files = Annotated[
+    list[str],
     typer.Argument(
-        metavar="FILE", help="CSV, TSV, JSON Lines, Parquet, Excel or ARFF; - for standard input."
+        metavar="FILE...",
+        help="CSV, JSON, Parquet, Excel and more, read in turn; a folder; - for standard input.",
     ),
 ]
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model.")]
@@ -50,7 +51,7 @@ Interval = Annotated[
     float | None,
     output_option(
         metavar="SHARE",
-        callback=_check_coverage,
+        callback=check_share,
         help="Add bounds that hold this share of the targets, such as 0.9.",
     ),
 ]
@@ -82,6 +83,9 @@ class ColumnOptions:
     numbers: Annotated[list[str] | None, _column(metavar="A,B", help="Read these as numbers.")] = (
         None
     )
+    timestamps: Annotated[
+        list[str] | None, _column(metavar="A,B", help="Read these numbers as times since 1970.")
+    ] = None
 
     def roles(self, table: "Table", earlier: "Roles") -> "Roles":
         given = {name: value for name, value in vars(self).items() if value is not None}
@@ -97,6 +101,10 @@ class ModelOptions:
         str | None,
         model_option(metavar="RATE", help="The paper's rule at this rate. Default: a stable step."),
     ] = None
+    bounds: Annotated[
+        str | None,
+        model_option(metavar="LOW,HIGH", help="The target's range. Either end may be left empty."),
+    ] = None
     option: Annotated[
         list[str] | None,
         model_option(metavar="NAME=VALUE", help="Any other option of the model. May be repeated."),
@@ -106,6 +114,8 @@ class ModelOptions:
         options = {name: getattr(self, name) for name in ("depth", "trees", "seed")}
         options["learning_rate"] = self.learning_rate and parse_value(self.learning_rate)
         options = {name: value for name, value in options.items() if value is not None}
+        if self.bounds is not None:
+            options["bounds"] = _parse_bounds(self.bounds)
         for name, text in parse_pairs(self.option or [], "--option").items():
             options[name.replace("-", "_")] = parse_value(text)
         return options
@@ -119,6 +129,10 @@ class WrapperOptions:
     input_lags: Annotated[
         int | None,
         model_option(metavar="N", min=0, help="And the inputs of the last N rows. Default: 1."),
+    ] = None
+    delay: Annotated[
+        int | None,
+        model_option(metavar="N", min=0, help="Learn each label N rows late."),
     ] = None
     max_keys: Annotated[
         int | None,
@@ -162,8 +176,13 @@ class FileOptions:
     def all_missing(self, earlier: "Roles | None") -> list[str]:
         return list(dict.fromkeys([*(earlier.missing if earlier else ()), *(self.missing or ())]))
 
-    def open(self, path: str, earlier: "Roles | None" = None) -> "Table":
-        from adaptree.tables import ReadOptions, Table
+    def open(self, paths: str | list[str], earlier: "Roles | None" = None) -> "Table":
+        from adaptree.tables import Table
+
+        return Table(paths, self.read_options(earlier), notify=say)
+
+    def read_options(self, earlier: "Roles | None") -> "ReadOptions":
+        from adaptree.tables import ReadOptions
 
         delimiter = self.delimiter and DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
         if delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", delimiter):
@@ -176,7 +195,18 @@ class FileOptions:
             "missing": self.all_missing(earlier),
             "had_decimal_comma": earlier is not None and "," in earlier.decimals.values(),
         }
-        return Table(path, ReadOptions(**vars(self) | parsed), notify=say)
+        return ReadOptions(**vars(self) | parsed)
+
+
+def _parse_bounds(text: str) -> tuple[float | None, float | None] | None:
+    from adaptree.inputs.bounds import check_bounds
+
+    try:
+        return check_bounds([parse_value(end.strip() or "none") for end in text.split(",")])
+    except ValueError:
+        raise ValueError(
+            f"--bounds takes LOW,HIGH with LOW below HIGH, such as '0,100' or '0,', not {text!r}."
+        ) from None
 
 
 def parse_pairs(pairs: Sequence[str], option: str) -> dict[str, str]:

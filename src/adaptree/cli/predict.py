@@ -1,61 +1,101 @@
 """`adaptree predict`: a saved model on a file, with no learning."""
 
-from typing import Annotated
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from adaptree.cli import options
-from adaptree.cli.console import progress_bar, say
+from adaptree.cli.console import progress_bar, say, show_result
 from adaptree.cli.options import ColumnOptions, FileOptions
-from adaptree.cli.outputs import check_outputs, prediction_columns, prediction_writer
+from adaptree.cli.outputs import PredictionOptions, check_outputs
+
+if TYPE_CHECKING:
+    from adaptree.evaluation.runner import Runner
+
+SCORED_COVERAGE = 0.9
+
+
+def _check_delay(delay: float | None) -> float | None:
+    if delay is not None and not (delay == math.inf or (delay >= 0 and delay.is_integer())):
+        raise typer.BadParameter(f"expected a whole number of rows, or inf, not {delay:g}.")
+    return delay
 
 
 def predict(
     *,
     model_path: options.ModelFile,
-    path: options.File,
-    predictions: Annotated[
-        str, options.output_option(metavar="OUT", help="Write here. Default: standard output.")
-    ] = "-",
-    interval: options.Interval = None,
+    paths: options.Files,
+    delay: Annotated[
+        float | None,
+        options.model_option(
+            metavar="N",
+            callback=_check_delay,
+            help="Take every row to lie N rows past the last one learned. Default: 0, 1, 2...",
+        ),
+    ] = None,
+    outputs: PredictionOptions,
     columns: ColumnOptions,
     file: FileOptions,
 ) -> None:
-    """Predict each row of a file with a saved model, and write the predictions as CSV."""
-    check_outputs({"the input": path, "the model": model_path}, {"--predictions": predictions})
+    """Predict each row of a file with a saved model. Prints the error if the file has targets."""
+    out = outputs.predictions or "-"
+    check_outputs({"the input": paths, "the model": model_path}, {"--predictions": out})
 
-    from adaptree.cli.setting_up import saved_reader
+    from adaptree.cli import hints, summary
+    from adaptree.cli.predictions import PredictionFile
+    from adaptree.cli.setting_up import ask_for_more, saved_reader
     from adaptree.evaluation import models
+    from adaptree.evaluation.categories import UnknownCategories
     from adaptree.evaluation.checkpoint import Checkpoint
     from adaptree.evaluation.reading_ahead import reading_ahead
-    from adaptree.evaluation.runner import Runner
-    from adaptree.tables import key_text
+    from adaptree.evaluation.runner import FrozenRunner
 
     saved = Checkpoint.load(model_path)
-    model, runner = saved.model, Runner(saved.model, interval)
-    if path == "-":
+    model, asked = saved.model, outputs.uncertainty()
+    if "-" in paths:
         models.warm_up(model)
-    with file.open(path, saved.roles) as table:
+    with file.open(paths, saved.roles) as table:
         reader = saved_reader(table, columns, file, saved, learning=False)
-        has_target = reader.roles.target is not None and not reader.lacks(reader.roles.target)
+        ask_for_more(table, reader, file, outputs.keep, times=False)
+        target = reader.roles.target
+        has_target = bool(reader.truth or (target and not reader.lacks(target)))
         if model.sequential:
             past = "the file's targets, where it has them" if has_target else "its own predictions"
-            say(f"The rows are taken to follow the last one learned. The lags are {past}.")
-        known_keys = set(map(key_text, model)) if models.is_keyed(model) else set()
-        names = prediction_columns(
-            interval=bool(interval), actual=False, key=bool(reader.roles.key)
-        )
-        rows = strangers = 0
+            gap = f", {delay:,.0f} steps later" if delay else ""
+            say(f"The rows are taken to follow the last one learned{gap}. The lags are {past}.")
+        coverage = asked.coverage or (SCORED_COVERAGE if has_target else None)
+        runner = FrozenRunner(model, asked._replace(coverage=coverage), delay)
+        predictions = PredictionFile(out, table, reader, asked, actual=False)
+        unknown = UnknownCategories(model)
         with (
             reading_ahead(reader) as chunks,
-            prediction_writer(predictions, names) as write,
-            progress_bar(wanted=predictions != "-") as show,
+            predictions.writer,
+            progress_bar(wanted=out != "-") as show,
         ):
             for chunk in filter(None, chunks):
-                for outcome in runner.predict(chunk):
-                    write(outcome)
-                if chunk.keys is not None:
-                    strangers += sum(key not in known_keys for key in chunk.keys.to_list())
-                rows += len(chunk)
-                show(table.fraction_read, f"{rows:,} rows")
-    say(f"Predicted {models.counted(rows, 'row')}.")
-    if strangers:
-        say(f"Warning: {strangers:,} had a key that was never learned, and got a blind guess.")
+                for outcome in runner.run(chunk):
+                    predictions.write(outcome)
+                unknown.watch(chunk.texts)
+                show(table.fraction_read, f"{chunk.numbers[-1]:,} rows")
+
+    say(f"Predicted {models.counted(runner.scores.rows + runner.scores.skipped, 'row')}.")
+    if reader.truth and reader.truth.problem:
+        say(f"The predictions are not scored: {reader.truth.problem}")
+    elif runner.scores.rows:
+        show_result(" ".join(_scores(runner)), out)
+    notes = [*summary.unknown_keys(runner), *hints.unknown_categories(unknown)]
+    if any(asked) and (delay != 0 or models.delay_of(model)):
+        notes += summary.unbounded(runner, "add --delay 0")
+    for note in notes:
+        say(note)
+
+
+def _scores(runner: "Runner") -> Iterator[str]:
+    from adaptree.evaluation import models, wording
+
+    rmse, mae, r2, _ = runner.scores.of().cells()
+    rows = models.counted(runner.scores.rows, "row")
+    yield f"On the {rows} with a target: RMSE {rmse}, MAE {mae}, R2 {r2}."
+    yield from filter(None, [wording.coverage(runner)])

@@ -9,10 +9,13 @@ from adaptree.cli.options import ColumnOptions, FileOptions
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Checkpoint
 from adaptree.evaluation.chunks import ChunkReader
-from adaptree.evaluation.roles import Roles
-from adaptree.tables import Table
+from adaptree.evaluation.optional_columns import OptionalColumn
+from adaptree.evaluation.roles import Roles, find_all
+from adaptree.tables import Kind, Table
 
 PANDAS_INDEX = re.compile(r"__index_level_\d+__")
+TIME_NAME = re.compile(r"date|time|day|month|stamp|^ds$", re.IGNORECASE)
+MOST_CLOCKS = 4
 
 
 def new_reader(
@@ -36,9 +39,12 @@ def saved_reader(
     """For a saved model, whose roles hold where the options give none."""
     known = saved.model.columns
     roles = columns.roles(table, replace(saved.roles, missing=file.all_missing(saved.roles)))
+    truth = None
     if not learning:
         # Only lags need the target, so for other models it may hold anything.
         target = roles.target if saved.model.sequential else None
+        if roles.target and not target and (name := _find(table, roles.target)):
+            truth = OptionalColumn(name, Kind.NUMBER, table, file.read_options(roles), roles)
         unused = filter(None, [roles.target, roles.weight])
         roles = replace(roles, target=target, weight=None, ignore=[*roles.ignore, *unused])
         if not columns.features and all(isinstance(name, str) for name in known):
@@ -51,6 +57,7 @@ def saved_reader(
         )
 
     reader = ChunkReader(table, _without_index(table, roles, known), known)
+    reader.truth = truth
     for option, name in ("--key", roles.key), ("--weight", roles.weight):
         if name and reader.lacks(name):
             table.find(name, option)
@@ -60,6 +67,21 @@ def saved_reader(
     if lacking:
         say(f"Warning: {table.label} lacks {', '.join(lacking)}, so these count as missing.")
     return reader
+
+
+def ask_for_more(
+    table: Table, reader: ChunkReader, file: FileOptions, keep: list[str] | None, *, times: bool
+) -> None:
+    """Have columns copied through, and the rows' `times` read even if they are not an input."""
+    reader.keep = find_all(table, keep or [], "keep")
+    likely = [name for name in reader.unread if name == table.names[0] or TIME_NAME.search(name)]
+    for name in likely[:MOST_CLOCKS] if times else ():
+        options = file.read_options(reader.roles)
+        reader.clocks.append(OptionalColumn(name, None, table, options, reader.roles))
+
+
+def _find(table: Table, name: str) -> str | None:
+    return table.match(name) or (name if table.may_grow else None)
 
 
 def _without_index(table: Table, roles: Roles, known: Collection[object] = ()) -> Roles:

@@ -8,9 +8,11 @@ from typing import Any, Self
 
 from adaptree.evaluation.chunks import Chunk
 from adaptree.evaluation.roles import Roles
+from adaptree.option_names import option
 from adaptree.storage.atomic import write_atomically
-from adaptree.storage.files import from_bytes, to_bytes
+from adaptree.storage.files import from_bytes, to_parts
 from adaptree.tables import Kind
+from adaptree.tables.writing import Extent
 
 
 @dataclass
@@ -35,9 +37,10 @@ class Bookmark:
             if known < len(chunk):
                 yield chunk[known:]
         if passed != place:
+            asked = option("continue")
             raise ValueError(
-                f"--continue: {label} does not start with the {place.rows:,} rows that the model "
-                "last read. Leave --continue out to learn from it as new data."
+                f"{asked}: {label} does not start with the {place.rows:,} rows that the model "
+                f"last read. Leave {asked} out to learn from it as new data."
             )
 
 
@@ -46,10 +49,11 @@ class Checkpoint:
     model: Any
     roles: Roles = field(default_factory=Roles)
     bookmark: Bookmark | None = None  # None for a model that was saved from Python.
+    written: Extent | None = None  # The part of the file of predictions that is for those rows.
 
     def save(self, path: Path) -> None:
         notes = {"roles": asdict(self.roles), "bookmark": self.bookmark and asdict(self.bookmark)}
-        write_atomically(path, to_bytes(self.model, notes))
+        write_atomically(path, to_parts(self.model, notes | {"written": self.written}))
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -58,6 +62,7 @@ class Checkpoint:
             roles = Roles(**notes.get("roles", {}))
             roles = replace(roles, kinds={name: Kind(kind) for name, kind in roles.kinds.items()})
             bookmark = Bookmark(**notes["bookmark"]) if notes.get("bookmark") else None
+            written = Extent(*map(int, notes["written"])) if notes.get("written") else None
         except (TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} has notes that this release cannot read: {error}") from error
-        return cls(model, roles, bookmark)
+        return cls(model, roles, bookmark, written)

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from adaptree.evaluation.optional_columns import OptionalColumn
 from adaptree.evaluation.roles import Roles
+from adaptree.evaluation.times import from_timestamps, row_times
 from adaptree.inputs.rows import Name, Rows, read_rows
+from adaptree.option_names import option
 from adaptree.tables import Batch, Kind, Table
 
 
@@ -20,26 +23,45 @@ class Chunk:
     keys: pl.Series | None
     lines: pl.Series
     place: Callable[[int], str]  # Names a line in a message.
-
-    @classmethod
-    def of_arrays(cls, X: np.ndarray, y: np.ndarray) -> "Chunk":
-        lines = pl.int_range(1, len(y) + 1, eager=True)
-        return cls(read_rows(X), y, None, None, lines, "row {}".format)
+    numbers: np.ndarray  # Among the table's rows of data, from 1.
+    times: np.ndarray  # In seconds on the local clock, and NaN where none is known.
+    kept: pl.DataFrame  # The columns that are copied to the output.
+    texts: dict[Name, pl.Series]  # The inputs that are categories, as they are spelled.
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice) -> "Chunk":
-        w = None if self.w is None else self.w[rows]
-        keys = None if self.keys is None else self.keys[rows]
-        return Chunk(self.X.take(rows), self.y[rows], w, keys, self.lines[rows], self.place)
+        columns = "y", "w", "keys", "lines", "numbers", "times", "kept"
+        cut = {n: column[rows] for n in columns if (column := getattr(self, n)) is not None}
+        texts = {name: text[rows] for name, text in self.texts.items()}
+        return replace(self, X=self.X.take(rows), texts=texts, **cut)
+
+    def rows_by_key(self) -> dict[str | None, np.ndarray]:
+        """Each key's places in the chunk. Without keys, all belong to None."""
+        if self.keys is None:
+            return {None: np.arange(len(self))}
+        frame = self.keys.to_frame("key").with_row_index()
+        firsts = frame.select(pl.first("index").over("key")).to_series().to_numpy()
+        starts, counts = np.unique(firsts, return_counts=True)
+        groups = np.split(np.argsort(firsts, kind="stable"), counts.cumsum()[:-1])
+        return dict(zip(self.keys.gather(starts), groups, strict=False))
 
 
 class ChunkReader:
-    """`known` holds the columns of a model that has learned already, with their kinds."""
+    """`known` holds the columns of a model that has learned already, with their kinds.
+
+    Before reading starts, columns that the model is not given may be asked for too: those in `keep`
+    as they are, a `truth` to score against, and `clocks` that may tell each row's time.
+    """
 
     def __init__(self, table: Table, roles: Roles, known: Mapping[Name, str] | None = None) -> None:
         self._table, self.roles = table, roles
+        self.keep: list[str] = []
+        self.truth: OptionalColumn | None = None
+        self.clocks: list[OptionalColumn] = []
+        self.time_names: list[str] = []  # The columns that the chunks' times come from.
+        self._rows_read = 0
         known = known or {}
         names = [*roles.special, *(roles.features or ()), *roles.ignore, *roles.kinds, *known]
         names += roles.decimals
@@ -66,6 +88,12 @@ class ChunkReader:
         """The inputs that have had a value."""
         columns = self._table.columns
         return [name for name in self.inputs if name in columns and columns[name].has_values]
+
+    @property
+    def unread(self) -> list[str]:
+        """The file's columns that are neither inputs nor have a role."""
+        used = {*self.inputs, *map(self._in_file.get, self.roles.special)}
+        return [name for name in self._table.names if name not in used]
 
     def lacks(self, name: Name) -> bool:
         return self._in_file[name] not in self._table.names and not self._table.may_grow
@@ -105,6 +133,7 @@ class ChunkReader:
             kinds=self._kinds,
             date_orders={in_file[name]: order for name, order in roles.date_orders.items()},
             decimals={in_file[name]: mark for name, mark in roles.decimals.items()},
+            keep=[*self.keep, *(column.name for column in [self.truth, *self.clocks] if column)],
         )
         return map(self._chunk, batches)
 
@@ -113,12 +142,15 @@ class ChunkReader:
         if len(self.inputs) != width:
             raise ValueError(
                 f"the model learned from {width} unnamed inputs, but {self._table.label} has "
-                f"{len(self.inputs)}. Choose them, in order, with --features or --ignore."
+                f"{len(self.inputs)}. Choose them, in order, with {option('features')} "
+                f"or {option('ignore')}."
             )
         return dict(enumerate(self.inputs))
 
     def _chunk(self, batch: Batch) -> Chunk:
         columns = {self._for_model.get(column.name, column.name): column for column in batch.frame}
+        for name in columns.keys() & self.roles.timestamps:
+            columns[name] = from_timestamps(columns[name])
 
         def take(name: str | None, dtype: type[pl.DataType]) -> pl.Series:
             if name in columns:
@@ -127,6 +159,8 @@ class ChunkReader:
 
         roles = self.roles
         y = take(roles.target, pl.Float64).to_numpy()
+        if self.truth and (truth := self.truth.read(batch)) is not None:
+            y = truth.to_numpy()
         w = keys = None
         if roles.weight is not None:  # A row that is not learned from needs no weight.
             w = np.where(np.isnan(y), 1.0, take(roles.weight, pl.Float64).to_numpy())
@@ -136,7 +170,20 @@ class ChunkReader:
         names = sorted(columns, key=lambda name: (isinstance(name, str), name))
         inputs = {name: _plain(columns[name]) for name in names}
         X = read_rows(inputs) if inputs else Rows((), (), np.empty((len(batch), 0)), False)
-        return Chunk(X, y, w, keys, batch.lines, self._table.place)
+        texts = {name: column for name, column in columns.items() if column.dtype == pl.String}
+        kept = pl.DataFrame([batch.kept.get_column(name) for name in self.keep])
+        numbers = self._rows_read + 1 + np.arange(len(batch))
+        self._rows_read += len(batch)
+        times = self._times(batch, columns)
+        return Chunk(X, y, w, keys, batch.lines, self._table.place, numbers, times, kept, texts)
+
+    def _times(self, batch: Batch, inputs: dict[Name, pl.Series]) -> np.ndarray:
+        found = {column.name: column for column in inputs.values()}
+        found |= {c.name: cells for c in self.clocks if (cells := c.read(batch)) is not None}
+        names = self.time_names or self._table.names
+        times, used = row_times({name: found[name] for name in names if name in found}, len(batch))
+        self.time_names = self.time_names or used
+        return times
 
 
 def _plain(column: pl.Series) -> Any:

@@ -20,7 +20,8 @@ class Comparison:
             try:
                 if not runner.seconds:
                     warm_up(runner.model)
-                runner.learn(chunk)
+                for _ in runner.run(chunk):
+                    pass
             except ValueError as error:
                 del self._runners[name]
                 self.failures[name] = str(error)

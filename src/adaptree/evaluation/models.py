@@ -22,22 +22,28 @@ def new_model(name: str, options: Mapping[str, Any], *, strict: bool = True) -> 
         raise ValueError(
             f"there is no model {name!r}. {advice}The models are {', '.join(catalogue.MODELS)}."
         )
-    class_name, implied = catalogue.MODELS[name.lower()]
-    model = catalogue.find_class(class_name)(**implied)
+    kind, implied = catalogue.MODELS[name.lower()]
+    model = catalogue.find_class(kind)(**implied)
     # A model that draws no random numbers is as repeatable as a seed asks for.
     if strict and (unknown := options.keys() - model.options.keys() - {"seed"}):
-        raise ValueError(
-            f"{class_name} has no option {min(unknown)}. It has {', '.join(model.options)}."
-        )
+        raise ValueError(f"{kind} has no option {min(unknown)}. It has {', '.join(model.options)}.")
     return model.clone(**{key: value for key, value in options.items() if key in model.options})
 
 
 def wrapped(
-    model: Any, *, lags: int | None, input_lags: int | None, keyed: bool, max_keys: int | None
+    model: Any,
+    *,
+    keyed: bool,
+    lags: int | list[int] | None = None,
+    input_lags: int | None = None,
+    delay: int | None = None,
+    max_keys: int | None = None,
 ) -> Any:
     if lags or input_lags:
         input_lags = USUAL_INPUT_LAGS if input_lags is None else input_lags
         model = catalogue.find_class("Lagged")(model, target_lags=lags or 0, input_lags=input_lags)
+    if delay:  # Inside the fleet, so that it counts a key's own rows.
+        model = catalogue.find_class("Delayed")(model, delay=delay)
     if keyed:
         model = catalogue.find_class("PerKey")(model)
         model.max_keys = max_keys or model.max_keys
@@ -45,21 +51,45 @@ def wrapped(
 
 
 def is_keyed(model: Any) -> bool:
-    return isinstance(model, Mapping)
+    """Whether it is a mapping from keys to models."""
+    return hasattr(model, "keys")
+
+
+def layers(model: Any) -> list[Any]:
+    """Each wrapper from the outside in, and then the plain model."""
+    inner = getattr(model, "model", None)
+    return [model, *([] if inner is None else layers(inner))]
 
 
 def innermost(model: Any) -> Model:
-    return model if isinstance(model, Model) else innermost(model.model)
+    return layers(model)[-1]
+
+
+def class_name(model: Any) -> str:
+    return type(innermost(model)).__name__
+
+
+def all_options(model: Any) -> dict[str, Any]:
+    """Those of the model and of every wrapper around it."""
+    return {name: value for layer in layers(model) for name, value in layer.options.items()}
+
+
+def delay_of(model: Any) -> int:
+    """How many rows late it gets each label."""
+    return sum(layer.options.get("delay", 0) for layer in layers(model))
 
 
 def title(model: Any) -> str:
     """Such as `Forest with 4 lags, one per key`."""
-    if is_keyed(model):
-        return f"{title(model.model)}, one per key"
-    if hasattr(model, "target_lags"):
-        inputs = f" and {model.input_lags} of the inputs" * (model.input_lags > USUAL_INPUT_LAGS)
-        return f"{title(model.model)} with {counted(model.target_lags, 'lag')}{inputs}"
-    return type(model).__name__
+    text, options = class_name(model), all_options(model)
+    if (lags := options.get("target_lags")) is not None:
+        listed = np.ndim(lags) and f"lags {', '.join(map(str, lags))}"
+        text += f" with {listed or counted(lags, 'lag')}"
+    if options.get("input_lags", 0) > USUAL_INPUT_LAGS:
+        text += f" and {options['input_lags']} of the inputs"
+    if delay := delay_of(model):
+        text += f", labels {counted(delay, 'row')} late"
+    return text + ", one per key" * is_keyed(model)
 
 
 def counted(count: int, noun: str) -> str:

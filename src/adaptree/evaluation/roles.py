@@ -21,6 +21,7 @@ class Roles:
     date_orders: dict[str, str] = field(default_factory=dict)
     decimals: dict[str, str] = field(default_factory=dict)
     missing: list[str] = field(default_factory=list)
+    timestamps: list[str] = field(default_factory=list)  # Numbers that count from 1970.
 
     @property
     def special(self) -> dict[str, Kind]:
@@ -39,6 +40,7 @@ class Roles:
         ignore: Sequence[str] = (),
         categories: Sequence[str] = (),
         numbers: Sequence[str] = (),
+        timestamps: Sequence[str] = (),
     ) -> Self:
         """These roles, overridden by the names that a user typed. Lists may be joined by commas."""
 
@@ -46,9 +48,10 @@ class Roles:
             return otherwise if name is None else table.find(name, option(role))
 
         kinds = dict.fromkeys(find_all(table, categories, "categories"), Kind.CATEGORY)
-        for name in find_all(table, numbers, "numbers"):
+        stamps = find_all(table, timestamps, "timestamps")
+        for name in *find_all(table, numbers, "numbers"), *stamps:
             if kinds.setdefault(name, Kind.NUMBER) is not Kind.NUMBER:
-                raise _clash(name, "categories", "numbers")
+                raise _clash(name, "categories", "timestamps" if name in stamps else "numbers")
         roles = replace(
             self,
             target=one(target, "target", self.target),
@@ -57,12 +60,14 @@ class Roles:
             features=find_all(table, features, "features") or self.features,
             ignore=find_all(table, ignore, "ignore") or self.ignore,
             kinds=self.kinds | kinds,
+            timestamps=stamps or self.timestamps,
         )
         roles._check(kinds)
         return roles
 
     def _check(self, given_kinds: dict[str, Kind]) -> None:
         uses = [("target", self.target), ("key", self.key), ("weight", self.weight)]
+        uses += [("timestamps", name) for name in self.timestamps if name in self.special]
         first_use: dict[str | None, str] = {}
         for role, name in uses + [("features", name) for name in self.features or ()]:
             if name is not None and first_use.setdefault(name, role) != role:

@@ -1,150 +1,208 @@
 """The loops over a table's rows: test-then-train, and prediction alone."""
 
+import bisect
+import copy
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from itertools import chain
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from adaptree.base.estimator import interval_levels
-from adaptree.base.protocol import Batch
-from adaptree.errors import InputError, RowError
+from adaptree.base.pieces import past_faults
+from adaptree.base.protocol import Batch, Result
+from adaptree.errors import RowError
+from adaptree.evaluation.baselines import Baselines
 from adaptree.evaluation.chunks import Chunk
-from adaptree.evaluation.models import is_keyed
+from adaptree.evaluation.free_runs import FreeRuns
+from adaptree.evaluation.models import delay_of, is_keyed
 from adaptree.evaluation.scores import Scores
 from adaptree.inputs.rows import NOTHING, read_weights
+from adaptree.option_names import option
 from adaptree.tables import key_text
 
 # Calls to the model are kept to about this long, so that a signal is answered soon.
 STEP_SECONDS = 0.25
 MIN_STEP_ROWS = 1024
+LONGEST_SKIP = 10_000  # A signal has to go through each step of a delay.
 
-Bounds = tuple[np.ndarray, np.ndarray]
-Watcher = Callable[[np.ndarray, np.ndarray, Any, np.ndarray], None]
+
+class Uncertainty(NamedTuple):
+    """What is asked for beside each prediction: an interval, and quantiles at these levels."""
+
+    coverage: float | None = None
+    levels: tuple[float, ...] = ()
+
+
+NO_UNCERTAINTY = Uncertainty()
 
 
 class Outcome(NamedTuple):
     chunk: Chunk
     predictions: np.ndarray
-    bounds: Bounds | None
-
-    def frame(self) -> pl.DataFrame:
-        columns = {"prediction": self.predictions, "actual": self.chunk.y}
-        columns |= dict(zip(("lower", "upper"), self.bounds or (), strict=False))
-        frame = pl.DataFrame(columns, nan_to_null=True)
-        return frame if self.chunk.keys is None else frame.with_columns(key=self.chunk.keys)
+    interval: np.ndarray  # (rows, 2), or with no columns if none was asked for.
+    quantiles: np.ndarray  # (rows, levels).
+    scored: np.ndarray  # Whether each row has a target and a weight above 0.
+    errors: np.ndarray  # (forecasters, scored rows).
+    frozen: bool
 
 
 class Runner:
-    """Drives a model or a wrapper. With a `coverage`, each prediction comes with its interval.
+    """Predicts each row and then learns it, with any model or wrapper."""
 
-    `watch` is given the targets, predictions, bounds and errors of the rows that are learned.
-    """
+    frozen = False
 
-    def __init__(
-        self, model: Any, coverage: float | None = None, watch: Watcher | None = None
-    ) -> None:
-        self.model, self.coverage, self._watch = model, coverage, watch
-        self.scores = Scores()
+    def __init__(self, model: Any, uncertainty: Uncertainty = NO_UNCERTAINTY) -> None:
+        self.model, self.uncertainty = model, uncertainty
+        self.scores, self.baselines = Scores(), Baselines(delay_of(model))
         self.seconds = 0.0  # Spent in the model.
+        self.ends_unbounded = False  # Whether the latest row's interval or quantiles were.
+        ends = interval_levels(uncertainty.coverage) if uncertainty.coverage else NOTHING
+        self._levels = np.append(ends, uncertainty.levels)
+        self._free_runs = FreeRuns(model) if model.sequential and len(self._levels) else None
         self._step_rows = MIN_STEP_ROWS
-        self._running_freely = False
         keys = dict.fromkeys(model if is_keyed(model) else ())
         self._respelled_keys = {text: key for key in keys if (text := key_text(key)) not in keys}
 
     def run(self, chunk: Chunk) -> Iterator[Outcome]:
-        """Predict each row and then learn it. A bad row raises, once all above it are done."""
-        for outcome in self._in_steps(chunk, self._run):
-            self._score(outcome)
-            yield outcome
+        """A bad row raises, once all above it are done. The model is never ahead of an outcome."""
+        if not chunk:
+            return
+        try:
+            batch = self._batch(chunk)
+        except RowError as error:
+            yield from self.run(chunk[: error.row])
+            raise _at_line(chunk, error) from None
+        cuts = self._free_runs.find(batch, chunk.rows_by_key()) if self._free_runs else []
+        start, result = 0, Result.blank(batch)
+        while start < len(chunk):
+            began, stop = time.perf_counter(), min(start + self._step_rows, len(chunk))
+            inner_cuts = cuts[bisect.bisect_right(cuts, start) : bisect.bisect_left(cuts, stop)]
+            stop, fault = self._advance(batch, start, [*inner_cuts, stop], result)
+            seconds = time.perf_counter() - began
+            self.seconds += seconds
+            self._step_rows = max(int((stop - start) * STEP_SECONDS / seconds), MIN_STEP_ROWS)
+            if stop > start:
+                yield self._score(chunk[start:stop], result.take(slice(start, stop)))
+            if fault:
+                raise _at_line(chunk, fault.at(stop))
+            start = stop
 
-    def learn(self, chunk: Chunk) -> None:
-        """As `run`, for the scores alone."""
-        for _ in self.run(chunk):
-            pass
+    def _advance(
+        self, batch: Batch, start: int, stops: list[int], result: Result
+    ) -> tuple[int, RowError | None]:
+        """Fill in the result up to the last stop or the first fault. Returns the row reached."""
+        for stop in stops:
+            if self._free_runs:
+                self._free_runs.look_ahead(start)
+            for _, part in past_faults(self.model, batch.take(slice(start, stop))):
+                if isinstance(part, RowError):
+                    return start, part
+                rows = slice(start, start := start + len(part.predictions))
+                result.put(rows, self._free_runs.widen(rows, part) if self._free_runs else part)
+        return start, None
 
-    def predict(self, chunk: Chunk) -> Iterator[Outcome]:
-        """Predict without learning. A lagged model moves on in time."""
-        if not self.model.sequential:
-            return self._in_steps(chunk, self._predict)
-        chunk = replace(chunk, w=np.zeros(len(chunk)))
-        known = int(np.max(np.flatnonzero(~np.isnan(chunk.y)), initial=-1)) + 1
-        self._running_freely &= not known
-        return chain(self._in_steps(chunk[:known], self._run), self._run_freely(chunk[known:]))
-
-    def _run_freely(self, chunk: Chunk) -> Iterator[Outcome]:
-        """Rows after the last known target, along which the interval widens."""
-
-        def call(step: Chunk) -> Outcome:
-            bounds = self._predict(step).bounds if self.coverage else None
-            if bounds and self._running_freely:  # The model no longer knows how far it has run.
-                bounds = np.full(len(step), -np.inf), np.full(len(step), np.inf)
-            outcome = self._run(step)._replace(bounds=bounds)
-            self._running_freely = True
-            return outcome
-
-        self._step_rows = max(self._step_rows, len(chunk))
-        yield from self._in_steps(chunk, call)
-
-    def _batch(self, chunk: Chunk, learning: bool) -> Batch:
+    def _batch(self, chunk: Chunk) -> Batch:
         weights = read_weights(chunk.w, len(chunk))
-        levels = interval_levels(self.coverage) if self.coverage else NOTHING
-        y = np.ascontiguousarray(chunk.y) if learning else NOTHING
-        return Batch(chunk.X, y, weights, learning, levels, keys=self._keys(chunk))
+        y, keys = np.ascontiguousarray(chunk.y), self._keys(chunk)
+        return Batch(chunk.X, y, weights, learning=True, levels=self._levels, keys=keys)
 
-    def _advance(self, chunk: Chunk, learning: bool) -> Outcome:
-        predictions, quantiles = self.model.advance(self._batch(chunk, learning))
-        return Outcome(chunk, predictions, tuple(quantiles.T) or None)
-
-    def _run(self, chunk: Chunk) -> Outcome:
-        return self._advance(chunk, learning=True)
-
-    def _predict(self, chunk: Chunk) -> Outcome:
-        return self._advance(chunk, learning=False)
-
-    def _keys(self, chunk: Chunk) -> Any:
+    def _keys(self, chunk: Chunk) -> np.ndarray | None:
         if chunk.keys is None:
             return None
-        if chunk.keys.has_nulls():
-            raise InputError("the key is missing", chunk.keys.is_null().arg_true()[0])
         if self._respelled_keys:  # Such as integers, which in a file are text.
-            return [self._respelled_keys.get(key, key) for key in chunk.keys]
-        return chunk.keys
+            return np.array([self._respelled_keys.get(key, key) for key in chunk.keys], object)
+        return chunk.keys.to_numpy()
 
-    def _in_steps(self, chunk: Chunk, call: Callable[[Chunk], Outcome]) -> Iterator[Outcome]:
-        failure = None
-        while chunk:
-            step, start = chunk[: self._step_rows], time.perf_counter()
-            try:
-                outcome = call(step)
-            except RowError as error:
-                # The model is as it was, so the rows above the bad one can be given again.
-                column = "" if error.column is None else f", column {error.column!r}"
-                failure = f"{step.place(step.lines[error.row or 0])}{column}: {error.problem}."
-                chunk = step[: error.row or 0]
-                continue
-            seconds = time.perf_counter() - start
-            self.seconds += seconds
-            self._step_rows = max(int(len(step) * STEP_SECONDS / (seconds + 1e-6)), MIN_STEP_ROWS)
-            chunk = chunk[len(step) :]
-            yield outcome
-        if failure:
-            raise ValueError(failure)
+    @np.errstate(over="ignore", invalid="ignore")
+    def _score(self, chunk: Chunk, result: Result) -> Outcome:
+        labels = chunk.y if chunk.w is None else np.where(chunk.w > 0, chunk.y, np.nan)
+        scored = ~np.isnan(labels)
+        rows = slice(None) if scored.all() else scored
+        # A frozen signal still has the true lags, so the simple rules get the labels too.
+        learning = not self.frozen or self.model.sequential
+        guesses = self.baselines.run(labels, chunk.keys, learning)[:, rows]
+        y, predictions, is_blind = labels[rows], result.predictions[rows], np.isnan(guesses[1])
+        # With no earlier target a baseline has no guess of its own, so it shares the model's.
+        guesses[:, is_blind] = predictions[is_blind]
+        errors = np.vstack([predictions, guesses]) - y
+        self.scores.update(y, errors, is_blind)
+        self.scores.skipped += len(chunk) - len(y)
+        interval, quantiles = np.hsplit(result.quantiles, [2 * bool(self.uncertainty.coverage)])
+        if interval.size:
+            self.scores.update_coverage(y, *interval[rows].T)
+        self.ends_unbounded = bool(np.isinf(result.quantiles[-1]).any())
+        return Outcome(chunk, result.predictions, interval, quantiles, scored, errors, self.frozen)
 
-    def _score(self, outcome: Outcome) -> None:
-        chunk, predictions, bounds = outcome
-        y, keys = chunk.y, chunk.keys
-        learned = ~np.isnan(y) if chunk.w is None else ~np.isnan(y) & (chunk.w > 0)
-        if not learned.all():
-            self.scores.skipped += int(np.sum(~learned))
-            y, predictions = y[learned], predictions[learned]
-            keys = None if keys is None else keys.filter(learned)
-            bounds = bounds and (bounds[0][learned], bounds[1][learned])
-        errors = self.scores.update(y, predictions, keys)
-        if bounds:
-            self.scores.update_coverage(y, *bounds)
-        if self._watch:
-            self._watch(y, predictions, bounds, errors)
+
+class FrozenRunner(Runner):
+    """Predicts without learning. A signal moves on in time, with the rows' targets as its lags.
+
+    Each key's rows follow the last one that it learned, unless `delay` gives the distance: of every
+    row, or of a signal's first.
+    """
+
+    frozen = True
+
+    def __init__(self, model: Any, uncertainty: Uncertainty, delay: float | None = None) -> None:
+        super().__init__(model, uncertainty)
+        if model.sequential and (delay or 0) > LONGEST_SKIP:
+            raise ValueError(
+                f"{option('delay')} is at most {LONGEST_SKIP:,} for a model with lags."
+            )
+        self._delay = delay
+        self._rows_by_key: Counter[str | None] = Counter()
+        self._known_keys = set(map(key_text, model)) if is_keyed(model) else {None}
+
+    @property
+    def rows_of_unknown_keys(self) -> int:
+        return sum(rows for key, rows in self._rows_by_key.items() if key not in self._known_keys)
+
+    @classmethod
+    def after(cls, runner: Runner) -> "FrozenRunner":
+        """Go on from where a runner has stopped, and leave its model as it is."""
+        model = runner.model
+        frozen = cls(copy.deepcopy(model) if model.sequential else model, runner.uncertainty)
+        frozen.baselines = runner.baselines
+        return frozen
+
+    def _batch(self, chunk: Chunk) -> Batch:
+        batch, delays = super()._batch(chunk), np.empty(len(chunk))
+        for key, rows in chunk.rows_by_key().items():
+            if self._delay and self.model.sequential and key not in self._rows_by_key:
+                self._skip(key, batch.take(rows[:1].repeat(int(self._delay))))
+            following = self._rows_by_key[key] + np.arange(len(rows))
+            delays[rows] = following if self._delay is None else self._delay
+            self._rows_by_key[key] += len(rows)
+        if self.model.sequential:
+            return batch.but(weights=np.zeros(len(batch)))
+        return batch.but(targets=NOTHING, weights=NOTHING, learning=False, delays=delays)
+
+    def _skip(self, key: str | None, steps: Batch) -> None:
+        """Take a signal through steps of which nothing is known. The batch is overwritten."""
+        steps.rows.values[:], steps.targets[:] = np.nan, np.nan
+        for _ in past_faults(self.model, steps.but(levels=NOTHING)):
+            pass
+        if self._free_runs:
+            self._free_runs.blanks[key] = len(steps)
+
+
+class Holdout:
+    """Learns from the rows up to number `last_learned`, if that is given, and freezes there."""
+
+    def __init__(self, runner: Runner, last_learned: int | None) -> None:
+        self.runner, self._last_learned = runner, last_learned
+        self.frozen: FrozenRunner | None = None
+
+    def run(self, chunk: Chunk) -> Iterator[Outcome]:
+        learned = int(np.searchsorted(chunk.numbers, self._last_learned or np.inf, "right"))
+        yield from self.runner.run(chunk[:learned])
+        if learned < len(chunk):
+            self.frozen = self.frozen or FrozenRunner.after(self.runner)
+            yield from self.frozen.run(chunk[learned:])
+
+
+def _at_line(chunk: Chunk, error: RowError) -> ValueError:
+    column = "" if error.column is None else f", column {error.column!r}"
+    return ValueError(f"{chunk.place(chunk.lines[error.row or 0])}{column}: {error.problem}.")

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 FORECASTERS = ("model", "running_mean", "last_target")
 RECENT_ROWS = 1000
@@ -43,34 +42,27 @@ class Scores:
         self.rows = self.skipped = 0
         self._squared, self._absolute = np.zeros((2, len(FORECASTERS)))
         self._recent = np.empty((len(FORECASTERS), 0))
-        self._first_squared = 0.0
+        self._blind_squared = 0.0
         self._mean = self._deviations = 0.0  # Of the target, for r2.
         self._bounded = self._covered = 0
-        self._baselines = _Baselines()
 
     @np.errstate(over="ignore", invalid="ignore")  # Errors past 1e154 have an infinite square.
-    def update(
-        self, y: np.ndarray, predictions: np.ndarray, keys: pl.Series | None = None
-    ) -> np.ndarray:
-        """Count these rows, none of them missing. Returns the errors, a row per forecaster."""
-        errors = np.empty((len(FORECASTERS), len(y)))
+    def update(self, y: np.ndarray, errors: np.ndarray, is_blind: np.ndarray) -> None:
+        """Count these rows, none of them missing. `errors` has a row per forecaster.
+
+        `is_blind` marks the rows that were predicted before any target had come.
+        """
         if not len(y):
-            return errors
-        errors[0] = predictions
-        errors[1], errors[2], first_rows = self._baselines.advance(y, keys)
-        # With no earlier target a baseline has no guess of its own, so it shares the model's.
-        errors[1:, first_rows] = predictions[first_rows]
-        errors -= y
+            return
         self._squared += np.einsum("ij,ij->i", errors, errors)
         self._absolute += np.abs(errors).sum(axis=1)
-        self._first_squared += float(np.sum(errors[0, first_rows] ** 2))
+        self._blind_squared += float(np.sum(errors[0, is_blind] ** 2))
         self._recent = np.hstack([self._recent, errors[:, -RECENT_ROWS:]])[:, -RECENT_ROWS:]
 
         rows, shift = self.rows + len(y), y.mean() - self._mean
         self._deviations += len(y) * (y.var() + shift**2 * self.rows / rows)
         self._mean += shift * len(y) / rows
         self.rows = rows
-        return errors
 
     def update_coverage(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         bounded = np.isfinite(lower) & np.isfinite(upper)
@@ -88,10 +80,10 @@ class Scores:
         return min(RECENT_ROWS, math.ceil(self.rows / 2))
 
     @property
-    def first_guess_share(self) -> float:
-        """The part of the model's squared error that comes from the first row of each key."""
+    def blind_share(self) -> float:
+        """The part of the model's squared error that comes from guesses made before any target."""
         total = float(self._squared[0])
-        return self._first_squared / total if 0 < total < math.inf else 0.0
+        return self._blind_squared / total if 0 < total < math.inf else 0.0
 
     @property
     def needs_lags(self) -> bool:
@@ -126,46 +118,3 @@ class Scores:
     def _varies(self) -> bool:
         """A constant target still leaves deviations of the size of rounding."""
         return math.sqrt(self._deviations / self.rows) > 16 * math.ulp(self._mean)
-
-
-class _Baselines:
-    """The mean of the earlier targets and the last one, for each key by itself."""
-
-    def __init__(self) -> None:
-        self._places: dict[str, int] = {}
-        self._state = np.zeros((3, 1))  # For each key: the count, the sum and the last target.
-
-    def advance(
-        self, y: np.ndarray, keys: pl.Series | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Both guesses for each row, and the rows that are the first of their key."""
-        if keys is not None:
-            return self._advance_by_key(y, keys)
-        count, total, last = self._state[:, 0]
-        earlier = np.concatenate([[total], y[:-1]])
-        sums = np.cumsum(earlier)
-        self._state[:, 0] = count + len(y), sums[-1] + y[-1], y[-1]
-        earlier[0] = last
-        return sums / np.arange(count, count + len(y)), earlier, np.arange(int(count == 0))
-
-    def _advance_by_key(
-        self, y: np.ndarray, keys: pl.Series
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        keys = keys.alias("key")
-        distinct = keys.unique().to_list()
-        distinct_places = [self._places.setdefault(key, len(self._places)) for key in distinct]
-        if len(self._places) > self._state.shape[1]:
-            self._state = np.pad(self._state, [(0, 0), (0, len(self._places))])
-        places = keys.replace_strict(distinct, distinct_places).to_numpy()
-
-        count, total, last = self._state[:, places]
-        within = pl.DataFrame({"place": places, "y": y, "last": last}).select(
-            count=pl.int_range(pl.len()).over("place"),
-            total=pl.col("y").cum_sum().shift(fill_value=0).over("place"),
-            last=pl.col("y").shift().over("place").fill_null(pl.col("last")),
-            is_final=pl.col("place").is_last_distinct(),
-        )
-        count, total = count + within["count"].to_numpy(), total + within["total"].to_numpy()
-        final = within["is_final"].to_numpy()
-        self._state[:, places[final]] = count[final] + 1, total[final] + y[final], y[final]
-        return total / count, within["last"].to_numpy(), np.flatnonzero(count == 0)

@@ -12,6 +12,7 @@ from urllib.request import urlopen
 
 import polars as pl
 
+from adaptree.option_names import option
 from adaptree.paper.streams import Data
 from adaptree.storage.atomic import write_atomically
 from adaptree.tables import Kind, Table
@@ -53,7 +54,7 @@ class Datasets:
 
     def __init__(self, folder: Path | None = None) -> None:
         if folder is not None and not folder.is_dir():
-            raise ValueError(f"--data: {folder} is not a folder.")
+            raise ValueError(f"{option('data')}: {folder} is not a folder.")
         self._folder = folder
         self._offline: Unavailable | None = None
 
@@ -69,7 +70,8 @@ class Datasets:
     def _fetch(self, listing: Listing, path: Path) -> None:
         if self._offline:
             raise self._offline
-        advice = f"; or give --data, a folder with {', '.join(f'{name}.csv' for name in OPENML)}"
+        files = ", ".join(f"{name}.csv" for name in OPENML)
+        advice = f"; or give {option('data')}, a folder with {files}"
         try:
             frame = _download(listing)
         except HTTPError as error:

@@ -5,53 +5,108 @@ from html import escape
 
 import numpy as np
 
-from adaptree.report.history import History
+from adaptree.evaluation.scores import rounded
+from adaptree.report.history import Columns, History
 from adaptree.report.regions import Slice, find_regions
-from adaptree.report.svg import Axis, Plot, legend, swatch
+from adaptree.report.svg import Axis, Plot, TimeAxis, legend, swatch
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 MODEL, RUNNING_MEAN, LAST_TARGET = "#0072b2", "#8a8a8a", "#e69f00"
 REGIONS = ["#56b4e9", "#e69f00", "#009e73", "#f0e442", "#cc79a7", "#d55e00"]
 TRUTH, INTERVAL = "#1c1c1c", "#cfe5f3"
+QUANTILES, BELOW, ABOVE, HELD_OUT = "#cc79a7", "#009e73", "#d55e00", "#00000012"
 SHADES = ["#fff7d6", "#e3f1c0", "#bde3b6", "#8fd0bb", "#63b9c3", "#409dc2", "#357db7", "#3a5ba5"]
 HALF_WIDTH, HALF_HEIGHT = 440, 380
 INPUTS_SHOWN = 15
+SCATTERED_ROWS = 1200
+FIFTHS, FEWEST_IN_FIFTH = 5, 20
 
 
 def error_over_time(history: History) -> str:
     ends, curves = history.error_curves()
+    along, x = _along(history, ends)
     # The first stretch holds blind guesses, which could dwarf all the rest.
-    y = Axis.around("root mean square error", curves[:, min(1, len(ends) - 1) :], log=True)
-    plot = Plot("Error over time", Axis("rows learned", 0, max(history.rows, 6)), y)
+    y = Axis.around("root mean square error", curves[:, min(1, curves.shape[1] - 1) :], log=True)
+    plot = Plot("Error over time", x, y)
     names = {"model": MODEL, "running mean": RUNNING_MEAN, "last target": LAST_TARGET}
+    shading = _shade_held_out(plot, history, along, x, y)
     for curve, colour in reversed(list(zip(curves, names.values(), strict=True))):
-        plot.line(ends, curve, colour, width=2.4 if colour == MODEL else 1.4)
-    return _figure(plot.svg(), legend(names.items()))
+        plot.line(ends[along], curve, colour, width=2.4 if colour == MODEL else 1.4)
+    return _figure(plot.svg(), legend([*names.items(), *shading]))
 
 
-def latest_rows(history: History, target: str) -> str:
-    truth, predictions, lower, upper = history.latest
-    rows = np.arange(history.rows - len(truth), history.rows) + 1
-    x = Axis("row", rows[0] - 1, max(rows[-1] + 1, 6))
-    plot = Plot("The latest predictions", x, Axis.around(target, history.latest))
-    plot.band(rows, lower, upper, INTERVAL)
-    plot.line(rows, predictions, MODEL, width=1.4)
-    plot.dots(rows, truth, TRUTH)
-    interval = f"{100 * history.coverage:g}% interval"
-    return _figure(
-        plot.svg(), legend([("truth", TRUTH), ("prediction", MODEL), (interval, INTERVAL)])
-    )
+def latest_rows(history: History, target: str, coverage: float, levels: Sequence[float]) -> str:
+    rows = history.latest
+    along, x = _along(history, rows)
+    values = np.array([rows[name] for name in rows if name not in ("number", "time")])
+    plot, at = Plot("The latest predictions", x, Axis.around(target, values)), rows[along]
+    plot.band(at, rows["lower"], rows["upper"], INTERVAL)
+    for place in range(len(levels)):
+        plot.line(at, rows[place], QUANTILES, width=0.9)
+    plot.line(at, rows["prediction"], MODEL, width=1.4)
+    known = ~np.isnan(rows["truth"])
+    plot.dots(at[known], rows["truth"][known], TRUTH)
+    names = [("truth", TRUTH), ("prediction", MODEL), (f"{100 * coverage:g}% interval", INTERVAL)]
+    names += [(f"quantiles {', '.join(map(str, levels))}", QUANTILES)] * bool(levels)
+    return _figure(plot.svg(), legend(names))
 
 
 def against_truth(history: History, target: str) -> str:
-    truth, predictions = history.sampled[:2]
+    rows = history.sample.columns(SCATTERED_ROWS)
+    truth, predictions = rows["truth"], rows["prediction"]
     x = Axis.around(f"true {target}", truth)
     y = Axis(f"predicted {target}", x.low, x.high)
     plot = Plot("Predictions against the truth", x, y, HALF_WIDTH, HALF_HEIGHT)
     plot.dots(truth, predictions, MODEL, opacity=0.35)
     plot.line(np.array([x.low, x.high]), np.array([x.low, x.high]), TRUTH, width=1)
-    caption = f"{len(truth):,} rows, evenly spaced through the run. On the line they are exact."
+    caption = f"{len(truth):,} rows, drawn at random from the run. On the line they are exact."
     return _figure(plot.svg(), caption)
+
+
+def coverage_by_size(history: History, target: str) -> str:
+    """Empty if too few rows had a bounded interval."""
+    rows = history.sample.columns()
+    bounded = np.flatnonzero(np.isfinite(rows["lower"]) & np.isfinite(rows["upper"]))
+    if len(bounded) < FIFTHS * FEWEST_IN_FIFTH:
+        return ""
+    lines = []
+    for fifth in np.array_split(bounded[np.argsort(rows["prediction"][bounded])], FIFTHS):
+        truth, lower, upper = (rows[name][fifth] for name in ("truth", "lower", "upper"))
+        below, above = np.mean(truth < lower), np.mean(truth > upper)
+        shares = {BELOW: below, INTERVAL: 1 - below - above, ABOVE: above}
+        bar = "".join(f'<i style="width:{s:.1%};background:{c}"></i>' for c, s in shares.items())
+        sizes = " to ".join(map(rounded, rows["prediction"][fifth[[0, -1]]]))
+        percents = (f"{share:.1%}" for share in shares.values())
+        width = rounded(float(np.median(upper - lower)))
+        lines.append([sizes, width, *percents, f'<div class="shares">{bar}</div>'])
+    names = {"Below": BELOW, "Inside": INTERVAL, "Above": ABOVE}
+    sides = (swatch(colour) + name for name, colour in names.items())
+    header = [f"Predicted {escape(target)}", "Median width", *sides, ""]
+    caption = f"Where the truth lay, in each fifth of {len(bounded):,} rows by their prediction."
+    return _figure(table(header, lines), caption)
+
+
+def error_by_delay(errors: Mapping[int, float]) -> str:
+    header = ["Rows since the last label", *(f"{delay:,}" for delay in errors)]
+    return _figure(table(header, [["Recent RMSE", *map(rounded, errors.values())]]), "")
+
+
+def _along(history: History, rows: Columns) -> tuple[str, Axis]:
+    """The rows' times if those tell them apart and are in order, and else their numbers."""
+    times, numbers = rows["time"], rows["number"]
+    if history.is_in_time and len(times) > 1 and (np.diff(times) > 0).all():
+        return "time", TimeAxis("time", times[0], times[-1])
+    return "number", Axis("row of the file", numbers[0] - 1, max(numbers[-1] + 1, numbers[0] + 5))
+
+
+def _shade_held_out(
+    plot: Plot, history: History, along: str, x: Axis, y: Axis
+) -> list[tuple[str, str]]:
+    """Returns its entry for the legend, if there is one."""
+    if not history.first_frozen or np.isnan(start := history.first_frozen[along][0]):
+        return []
+    plot.band(np.array([start, x.high]), np.full(2, y.low), np.full(2, y.high), HELD_OUT)
+    return [("held out", HELD_OUT)]
 
 
 def importance_bars(importance: Mapping[str | int, float]) -> str:

@@ -5,8 +5,8 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
-from adaptree.evaluation import models
-from adaptree.evaluation.scores import Scores
+from adaptree.evaluation import models, wording
+from adaptree.evaluation.runner import Runner
 from adaptree.report import figures
 from adaptree.report.history import History
 from adaptree.report.regions import slice_model
@@ -29,15 +29,21 @@ PAGE = """<!doctype html>
 """
 
 
-def render(model: Any, scores: Scores, history: History, *, target: str, source: str) -> str:
-    """The page for a run that has learned from at least one row."""
-    importance = model.importance()
+def render(
+    runner: Runner, frozen: Runner | None, history: History, *, target: str, source: str
+) -> str:
+    """The page for a run that has learned from at least one row, and perhaps held some out."""
+    model, (coverage, levels) = runner.model, runner.uncertainty
+    assert coverage is not None
+    importance, by_size = model.importance(), figures.coverage_by_size(history, target)
     sections = [
-        *_overview(model, scores, history),
+        *_overview(runner, frozen),
         "<h2>Error over time</h2>",
         figures.error_over_time(history),
+        *_delays(model),
         "<h2>The latest predictions</h2>",
-        figures.latest_rows(history, target),
+        figures.latest_rows(history, target, coverage, levels),
+        *[f"<h2>Coverage by size of prediction</h2>{by_size}"] * bool(by_size),
         '<div class="pair"><section><h2>Predictions against the truth</h2>',
         figures.against_truth(history, target),
         "</section><section><h2>Which inputs matter</h2>",
@@ -50,16 +56,26 @@ def render(model: Any, scores: Scores, history: History, *, target: str, source:
     return PAGE.format(title=title, style=style, body="\n".join(sections))
 
 
-def _overview(model: Any, scores: Scores, history: History) -> Iterator[str]:
-    text = f"{models.title(model)}: {models.counted(scores.rows, 'row')}, "
+def _overview(runner: Runner, frozen: Runner | None) -> Iterator[str]:
+    text = f"{models.title(runner.model)}: {models.counted(runner.scores.rows, 'row')}, "
     text += "each predicted before it was learned from."
-    if scores.skipped:
-        text += f" {scores.skipped:,} more had no target or no weight."
-    if scores.coverage is not None:
-        text += f" The {100 * history.coverage:g}% interval held {scores.coverage:.1%} of them."
-    yield f"<p>{text}</p>"
-    header, *rows = scores.table(type(models.innermost(model)).__name__)
+    if runner.scores.skipped:
+        text += f" {runner.scores.skipped:,} more had no target or no weight."
+    yield from _scores(runner, text)
+    if frozen:
+        yield from _scores(frozen, wording.held_out(frozen))
+
+
+def _scores(runner: Runner, text: str) -> Iterator[str]:
+    yield f"<p>{text} {wording.coverage(runner)}</p>"
+    header, *rows = runner.scores.table(models.class_name(runner.model))
     yield figures.table(header, rows)
+
+
+def _delays(model: Any) -> Iterator[str]:
+    if growth := wording.error_growth(model):
+        yield f"<h2>Error by delay</h2><p>{growth}</p>"
+        yield figures.error_by_delay(dict(sorted(model.error_by_delay().items())))
 
 
 def _what_was_learned(model: Any, ranked: list[str | int], target: str) -> Iterator[str]:

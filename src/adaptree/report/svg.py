@@ -5,12 +5,22 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 LEFT, RIGHT, TOP, BOTTOM = 72, 22, 10, 46
 TICKS = 6
 MAX_LABEL = 50
+LETTER_WIDTH = 7
+UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "D": 86400, "M": 2_629_746, "Y": 31_556_952}
+TIME_STEPS = [
+    *((count, unit) for unit in "sm" for count in (1, 2, 5, 10, 15, 30)),
+    *((count, "h") for count in (1, 2, 3, 6, 12)),
+    *((count, "D") for count in (1, 2, 4, 7, 14)),
+    *((count, "M") for count in (1, 2, 3, 6)),
+    *((count, "Y") for count in (1, 2, 5, 10, 20, 50, 100, 200, 500)),
+]
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,34 @@ class Axis:
         step = next(digit * unit for digit in (1, 2, 5, 10) if digit * unit >= rough)
         first, last = math.ceil(self.low / step), math.floor(self.high / step)
         return [step * number for number in range(first, last + 1)]
+
+    def labels(self, ticks: list[float]) -> list[str]:
+        return _labels(ticks)
+
+
+class TimeAxis(Axis):
+    """Its values are seconds since 1970."""
+
+    def ticks(self) -> list[float]:
+        rough = (self.high - self.low) / (TICKS + 1)
+        if rough < 1 / TICKS or rough > TIME_STEPS[-1][0] * UNIT_SECONDS["Y"]:
+            return [self.low]
+        count, unit = next((n, unit) for n, unit in TIME_STEPS if n * UNIT_SECONDS[unit] >= rough)
+        first, last = _as_dates([self.low, self.high]).astype(f"M8[{unit}]").astype(np.int64)
+        steps = np.arange(first, last + 1)
+        # Years count from 1970, and are to be round in the calendar.
+        steps = steps[(steps + 1970 * (unit == "Y")) % count == 0]
+        seconds = steps.astype(f"M8[{unit}]").astype("M8[s]").astype(np.int64)
+        return seconds[seconds >= self.low].tolist()
+
+    def labels(self, ticks: list[float]) -> list[str]:
+        dates = _as_dates(ticks)
+        unit: Any = next((u for u in "YMDm" if (dates == dates.astype(f"M8[{u}]")).all()), "s")
+        return [text.replace("T", " ") for text in np.datetime_as_string(dates, unit)]
+
+
+def _as_dates(seconds: list[float]) -> np.ndarray:
+    return np.floor(seconds).astype(np.int64).astype("M8[s]")
 
 
 class Plot:
@@ -98,10 +136,11 @@ class Plot:
         right, bottom = self._width - RIGHT, self._height - BOTTOM
         x_ticks, y_ticks = self._x.ticks(), self._y.ticks()
         xs, ys = self._pixels(np.array(x_ticks), np.array(y_ticks))
-        for x, label in zip(xs, _labels(x_ticks), strict=True):
+        for x, label in zip(xs, self._x.labels(x_ticks), strict=True):
             yield f'<path class="grid" d="M{x:.1f} {TOP}V{bottom + 4}"/>'
+            x = min(x, self._width - LETTER_WIDTH * len(label) / 2)
             yield f'<text x="{x:.1f}" y="{bottom + 18}" text-anchor="middle">{label}</text>'
-        for y, label in zip(ys, _labels(y_ticks), strict=True):
+        for y, label in zip(ys, self._y.labels(y_ticks), strict=True):
             yield f'<path class="grid" d="M{LEFT - 4} {y:.1f}H{right}"/>'
             yield f'<text x="{LEFT - 7}" y="{y + 4:.1f}" text-anchor="end">{label}</text>'
         for axis, place in (

@@ -2,29 +2,46 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from adaptree.storage.migrations import check_version
+import numpy as np
+
+from adaptree.storage.atomic import StrPath
+from adaptree.storage.migrations import Arrays, check_version
 from adaptree.storage.snapshots import Functions, Snapshot, by_name, revive
 
-_BLANK_CHECKSUM = "0" * 64
+_BLANK_CHECKSUM = b"0" * 64
 _LENGTH_BYTES = 8  # A safetensors file starts with the length of its JSON header.
+_HEADER_START = b'{"__metadata__":{"adaptree"'
+
+Parts = list[bytes | memoryview]
 
 
-def to_bytes(model: Any, notes: Mapping[str, Any] | None = None) -> bytes:
-    """The saved file. `notes` are the caller's own plain data, such as its place in a file."""
-    import safetensors.numpy
+def to_parts(model: Any, notes: Mapping[str, Any] | None = None) -> Parts:
+    """The saved file, as its header and a view of each array: the library would copy them twice.
 
+    `notes` are the caller's own plain data, such as its place in a file.
+    """
     description, arrays, version = model.snapshot()
     contents = {
         "version": version,
-        "checksum": _BLANK_CHECKSUM,
+        "checksum": _BLANK_CHECKSUM.decode(),
         "model": description,
         "notes": dict(notes or {}),
     }
-    blank = safetensors.numpy.save(arrays, {"adaptree": json.dumps(contents, default=by_name)})
-    return blank.replace(_BLANK_CHECKSUM.encode(), hashlib.sha256(blank).hexdigest().encode(), 1)
+    blank, *views = _lay_out(arrays, {"adaptree": json.dumps(contents, default=by_name)})
+    return [bytes(blank).replace(_BLANK_CHECKSUM, _checksum([blank, *views]), 1), *views]
+
+
+def to_bytes(model: Any, notes: Mapping[str, Any] | None = None) -> bytes:
+    return b"".join(to_parts(model, notes))
+
+
+def holds_a_model(path: StrPath) -> bool:
+    """Whether the file starts as a saved model does. It may still be damaged."""
+    with open(path, "rb") as file:
+        return file.read(_LENGTH_BYTES + len(_HEADER_START)).endswith(_HEADER_START)
 
 
 def from_bytes(
@@ -33,23 +50,45 @@ def from_bytes(
     """The model and the notes in a saved file. `source` names it in errors."""
     import safetensors.numpy
 
-    length = int.from_bytes(data[:_LENGTH_BYTES], "little")
-    header = data[_LENGTH_BYTES : _LENGTH_BYTES + length]
+    head = data[: _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")]
     damaged = f"{source} is damaged or cut short"
     try:
-        contents = json.loads(json.loads(header)["__metadata__"]["adaptree"])
+        contents = json.loads(json.loads(head[_LENGTH_BYTES:])["__metadata__"]["adaptree"])
         version, checksum = int(contents["version"]), contents["checksum"].encode()
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        ours = header.startswith(b'{"__metadata__":{"adaptree"')
+        ours = head.startswith(_HEADER_START, _LENGTH_BYTES)
         raise ValueError(damaged if ours else f"{source} is not a saved adaptree model") from None
     check_version(version, source)
-    blank = data.replace(checksum, _BLANK_CHECKSUM.encode(), 1) if checksum else data
-    if hashlib.sha256(blank).hexdigest().encode() != checksum:
+    blank = head.replace(checksum, _BLANK_CHECKSUM, 1)
+    if _checksum([blank, memoryview(data)[len(head) :]]) != checksum:
         raise ValueError(f"{damaged}: its checksum does not match")
     try:
         snapshot = Snapshot(contents["model"], safetensors.numpy.load(data), version)
+        del data  # Frees the file's bytes before the model takes as much again.
         return revive(snapshot, functions), dict(contents["notes"])
     except (LookupError, TypeError, AttributeError, safetensors.SafetensorError) as error:
         raise ValueError(f"{source} is not a valid model: {error!r}") from error
     except ValueError as error:
         raise ValueError(f"{source} cannot be loaded: {error}") from error
+
+
+def _lay_out(arrays: Arrays, metadata: dict[str, str]) -> Parts:
+    """The widest types go first, so that every array is aligned."""
+    entries: dict[str, Any] = {"__metadata__": metadata}
+    views, end = [], 0
+    for name in sorted(arrays, key=lambda name: (-arrays[name].itemsize, name)):
+        array = np.asarray(arrays[name], arrays[name].dtype.newbyteorder("<"), order="C")
+        kind = "BOOL" if array.dtype == bool else f"{array.dtype.kind.upper()}{8 * array.itemsize}"
+        start, end = end, end + array.nbytes
+        entries[name] = {"dtype": kind, "shape": array.shape, "data_offsets": [start, end]}
+        views.append(array.reshape(-1).view(np.uint8).data)
+    header = json.dumps(entries, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % _LENGTH_BYTES)
+    return [len(header).to_bytes(_LENGTH_BYTES, "little") + header, *views]
+
+
+def _checksum(parts: Iterable[bytes | memoryview]) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest().encode()

@@ -9,11 +9,9 @@ into values, and `table` drives them all. In text and in sheets, `layout` finds 
 from adaptree.tables.base import Batch, Kind, ReadOptions, TableError
 from adaptree.tables.columns import key_text, read_value
 from adaptree.tables.table import Table
-from adaptree.tables.writing import CsvWriter
 
 __all__ = [
     "Batch",
-    "CsvWriter",
     "Kind",
     "ReadOptions",
     "Table",

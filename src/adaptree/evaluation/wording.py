@@ -1,0 +1,36 @@
+"""Sentences about a run that both the terminal and the report show."""
+
+from typing import Any
+
+from adaptree.evaluation.models import counted
+from adaptree.evaluation.runner import Runner
+from adaptree.evaluation.scores import rounded
+
+NOTABLE_GROWTH = 1.25  # Of the root mean square error, over that of the very next row.
+DELAYS_QUOTED = 3
+
+
+def coverage(runner: Runner) -> str:
+    asked, covered = runner.uncertainty.coverage, runner.scores.coverage
+    if not asked or covered is None:
+        return ""
+    return f"The {100 * asked:g}% interval held {covered:.1%} of the targets."
+
+
+def held_out(frozen: Runner) -> str:
+    text = f"Then it predicted {counted(frozen.scores.rows, 'held-out row')} without learning"
+    return text + (", with the true targets as lags." if frozen.model.sequential else ".")
+
+
+def error_growth(model: Any) -> str:
+    """Empty unless the model's errors grow much with the delay."""
+    errors = dict(sorted(model.error_by_delay().items()))
+    if 0 not in errors or max(errors.values()) <= NOTABLE_GROWTH * errors[0]:
+        return ""
+    delays = [delay for delay in errors if 0 < delay <= max(errors, key=errors.__getitem__)]
+    quoted = delays[:: -max(len(delays) // DELAYS_QUOTED, 1)][:DELAYS_QUOTED][::-1]
+    later = ", ".join(f"{rounded(errors[delay])} at {delay:,}" for delay in quoted)
+    return (
+        "Errors grow with the rows since the last label. "
+        f"The recent RMSE is {rounded(errors[0])} at a delay of 0, {later}."
+    )
