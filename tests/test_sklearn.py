@@ -15,7 +15,8 @@ from adaptree.sklearn import Regressor
 from tests.models import curved, fingerprint
 
 ORDER_MATTERS = {
-    "check_sample_weight_equivalence_on_dense_data": "a row twice is not a row of twice the weight"
+    f"check_sample_weight_equivalence_on_{form}_data": "a row twice is not one of twice the weight"
+    for form in ("dense", "sparse")
 }
 
 

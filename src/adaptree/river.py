@@ -9,6 +9,7 @@ from adaptree.errors import needs_extra
 from adaptree.inputs.rows import read_delays
 
 with needs_extra("river"):
+    import pandas as pd
     from river import base
     from river.utils import dataframe
 
@@ -44,9 +45,19 @@ class Regressor(base.MiniBatchRegressor):
         return self.model_.predict_one(x, delay=self.delay)
 
     def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
-        self.model_.learn(X, y, w)
+        self.model_.learn(_as_in_dicts(X), y, w)
 
     def predict_many(self, X: Any) -> Any:
         """A series of the same library as the frame X, and with its index."""
-        predictions = self.model_.predict(X, delay=self.delay)
+        predictions = self.model_.predict(_as_in_dicts(X), delay=self.delay)
         return dataframe.to_native_series(predictions, name=None, like=dataframe.into_frame(X))
+
+
+def _as_in_dicts(X: Any) -> Any:
+    """River's transformers give sparse columns for the zeros that they leave out of a dict."""
+    types = X.dtypes.items() if hasattr(X, "iloc") else ()
+    sparse = [name for name, dtype in types if getattr(dtype, "fill_value", None) == 0]
+    if not sparse:
+        return X
+    dense, X = X[sparse].sparse.to_dense().astype(float), X.drop(columns=sparse)
+    return pd.concat([X, dense.where(dense != 0)], axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 from adaptree.base.estimator import Estimator
 from adaptree.base.wrapper import check_model
 from adaptree.errors import RowError, check_integer, needs_extra
+from adaptree.inputs.cautions import caution_of_dates, caution_of_order
 from adaptree.inputs.rows import Rows, read_rows, read_weights
 
 with needs_extra("sklearn"):
@@ -26,7 +27,8 @@ _MOST_PASSES, _PATIENCE, _LEAST_GAIN = 20, 3, 0.005
 class Regressor(RegressorMixin, BaseEstimator):
     """`fit` is for a table in no order, and `partial_fit` for a stream.
 
-    X may hold NaN and, if it is a data frame, text and dates. It needs no scaling.
+    X may be sparse, and may hold NaN and, if it is a data frame, text and dates.
+    It needs no scaling.
 
     Args:
         model: Any model; None means `Forest()`. Its options are the parameters `model__depth` and
@@ -100,16 +102,21 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     def _read(self, X: Any, reset: bool) -> Rows:
         """Columns go by position, as in scikit-learn, under the names that they first had."""
         is_frame = hasattr(X, "columns") and min(X.shape) > 0
         X = validate_data(
-            self, X, reset=reset, skip_check_array=is_frame, ensure_all_finite="allow-nan"
+            self,
+            X,
+            reset=reset,
+            skip_check_array=is_frame,
+            accept_sparse="csr",
+            ensure_all_finite="allow-nan",
         )
-        rows = read_rows(X)
+        rows = read_rows(X, keep_sparse=not getattr(self.model, "sequential", False))
         if hasattr(self, "feature_names_in_"):
             return rows._replace(names=tuple(map(str, self.feature_names_in_)), by_position=False)
         return rows._replace(names=tuple(range(len(rows.names))), by_position=True)
@@ -120,6 +127,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         if y is None:
             raise ValueError("Regressor requires y to be passed, but the target y is None")
         rows = self._read(X, reset)
+        caution_of_order(X, y=y, sample_weight=w)
+        if reset:
+            caution_of_dates(X, rows, set())
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=float, input_name="y"), warn=True)
         check_consistent_length(rows.values, y)
         w = np.asarray(w) if hasattr(w, "__array__") else w

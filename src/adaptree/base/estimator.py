@@ -1,17 +1,21 @@
 """The public methods of every model and wrapper, written once on top of the protocol."""
 
 import threading
-from collections.abc import Sized
+from collections.abc import Iterator, Sized
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from adaptree import first_release
+from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, Stateful
 from adaptree.errors import RowError, check_number
+from adaptree.inputs.cautions import caution_of_dates, caution_of_order
 from adaptree.inputs.rows import (
     NOTHING,
     Rows,
+    by_fields,
+    has_fields,
     read_delays,
     read_numbers,
     read_outcome,
@@ -20,6 +24,7 @@ from adaptree.inputs.rows import (
     read_weights,
 )
 from adaptree.inputs.signals import read_sample, read_signal
+from adaptree.inputs.sparse import SparseValues
 from adaptree.storage import pickles
 from adaptree.storage.atomic import StrPath, write_atomically
 from adaptree.storage.files import to_parts
@@ -36,6 +41,7 @@ class Estimator(Stateful):
 
     def __init__(self, **options: Any) -> None:
         self._lock, self._options = threading.RLock(), options
+        self._cautions: set[str] = set()  # The warnings that were given, once each.
         vars(self).update(options)  # Each option is also a read-only attribute.
 
     def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
@@ -49,7 +55,13 @@ class Estimator(Stateful):
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from one row with target `y` and weight `w`. A weight of 0 teaches nothing."""
         outcome = read_outcome(y, w)
-        self._advance_one(x, lambda row: Batch(row, *outcome, learning=True))
+
+        def ask(row: Rows) -> Batch:
+            if row.date_texts:
+                caution_of_dates(x, row, self._cautions)
+            return Batch(row, *outcome, learning=True)
+
+        self._advance_one(x, ask)
 
     def predict(self, X: Any, y: Any = None, *, delay: Any = None) -> np.ndarray:
         """Predict the target of each row. This changes nothing.
@@ -125,20 +137,47 @@ class Estimator(Stateful):
         batch.levels, batch.delays = levels, read_delays(delay, len(batch))
         if y is not None:
             batch.targets = read_numbers(y, "target", len(batch))
-        return self.advance(batch)
+            caution_of_order(self._inputs_of(X), y=y)
+        return self._advance_many(batch)
 
     def _run(self, X: Any, y: Any, w: Any, levels: np.ndarray = NOTHING) -> Result:
         batch = self._read(X, len(y) if isinstance(y, Sized) else 0)
         batch.targets = read_numbers(y, "target", len(batch))
         batch.weights, batch.learning, batch.levels = read_weights(w, len(batch)), True, levels
-        return self.advance(batch)
+        if not isinstance(X := self._inputs_of(X), Rows):
+            caution_of_order(X, y=y, w=w)
+            caution_of_dates(X, batch.rows, self._cautions)
+        return self._advance_many(batch)
+
+    def _inputs_of(self, X: Any) -> Any:
+        """The user's own inputs, where `_read` takes them along with more."""
+        return X.X if has_fields(X) and hasattr(X, "X") else X
+
+    def _advance_many(self, batch: Batch) -> Result:
+        def advance_dense(block: Any) -> Result:
+            return self.advance(
+                block.but(rows=block.rows._replace(values=block.rows.values.dense()))
+            )
+
+        if not isinstance(values := batch.rows.values, SparseValues):
+            return self.advance(batch)
+        with self._lock:
+            return in_pieces(self, batch, advance_dense, {}, False, values.rows_per_block)
 
     def _read(self, X: Any, count: int | None) -> Batch:
         """`count` is the number of rows, if something other than X tells it."""
-        return Batch(read_signal(X, count) if self.sequential else read_rows(X))
+        X = list(X) if isinstance(X, Iterator) else X
+        if isinstance(X, list) and X and self._goes_by_fields(X[0]):
+            X = [by_fields(x) if has_fields(x) else x for x in X]
+        return Batch(read_signal(X, count) if self.sequential else read_rows(X, keep_sparse=True))
 
     def _read_one(self, x: Any) -> Rows:
+        x = by_fields(x) if self._goes_by_fields(x) else x
         return read_sample(x) if self.sequential else read_row(x)
+
+    def _goes_by_fields(self, x: Any) -> bool:
+        """A named tuple is a sequence, except to a model that knows its inputs by name."""
+        return has_fields(x) and any(isinstance(name, str) for name in self.columns)
 
     def _advance_one(self, x: Any, ask: Any) -> float:
         try:

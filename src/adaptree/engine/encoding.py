@@ -5,10 +5,13 @@ of its text, and a missing value is NaN.
 """
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER, PARTS
+from adaptree.inputs.labels import recode, spell
 from adaptree.simd.compiling import rare_step, step
 
 _WIDTHS = np.array([len(parts) for parts in PARTS])
@@ -22,6 +25,26 @@ BUCKETS, BUCKET_SIZE = 2048, 4
 CODES = 61  # Odd, so that the bits tell apart categories with the same code, or with near ones.
 CATEGORY_MEMORY = 200.0  # Rows of a category over which its mean target forgets.
 ENTRY = np.dtype([(name, np.float64) for name in ("code", "count", "mean", "arrival")])
+
+
+def spell_labels(
+    kinds: Sequence[int], categories: np.ndarray, X: np.ndarray, copy: bool
+) -> np.ndarray:
+    """X with a hash for each label that is a number: see `inputs.labels`."""
+    columns = [column for column, kind in enumerate(kinds) if kind == CATEGORY]
+    codes = X[:, columns]
+    for table in np.flatnonzero((codes > np.floor(codes)).any(axis=0)):
+        X, copy = X.copy() if copy else X, False
+        X[:, columns[table]] = recode(codes[:, table], partial(spell_label, categories[table]))
+    return X
+
+
+def spell_label(table: np.ndarray, code: float) -> float:
+    def is_known(code: float) -> bool:
+        start = int(code) % BUCKETS * BUCKET_SIZE
+        return code in table["code"][start : start + BUCKET_SIZE].tolist()
+
+    return spell(code, is_known)
 
 
 @rare_step

@@ -11,18 +11,36 @@ from typing import Any
 import numpy as np
 
 from adaptree.errors import InputError
-from adaptree.inputs.kinds import CATEGORY, DATETIME, KIND_NAMES, KIND_WORDS, MISSING, PARTS, TIME
+from adaptree.inputs.kinds import (
+    CATEGORY,
+    DATETIME,
+    KIND_NAMES,
+    KIND_WORDS,
+    MISSING,
+    NUMBER,
+    PARTS,
+    TIME,
+)
+from adaptree.inputs.labels import EXACT, is_number, label_code, recode
 from adaptree.inputs.rows import NOTHING, Name, Rows
 
 
 class Columns:
     """Immutable, so that a refused batch is undone by keeping the old object."""
 
+    numbered: tuple[Name, ...] | None = None  # For the first release's pickles.
+
     def __init__(
-        self, names: tuple[Name, ...] = (), kinds: tuple[int, ...] = (), width: int | None = None
+        self,
+        names: tuple[Name, ...] = (),
+        kinds: tuple[int, ...] = (),
+        width: int | None = None,
+        numbered: tuple[Name, ...] | None = (),
     ) -> None:
         self.names, self.kinds = names, kinds
         self.width = width  # The length of a row, if rows come by position.
+        # The categories whose labels are numbers. The first release did not note them: any may be.
+        self.numbered = numbered
         self._places = {name: place for place, name in enumerate(names)}
 
     @property
@@ -36,6 +54,10 @@ class Columns:
     @property
     def kind_names(self) -> dict[Name, str]:
         return {name: KIND_NAMES[kind] for name, kind in zip(self.names, self.kinds, strict=True)}
+
+    def takes_numbers_as_labels(self, name: Name) -> bool:
+        is_category = name in self._places and self.kinds[self._places[name]] == CATEGORY
+        return is_category and (self.numbered is None or name in self.numbered)
 
     def are(self, rows: Rows) -> bool:
         """Whether the rows have just these columns, in this order: the usual case, made quick."""
@@ -73,7 +95,11 @@ class Columns:
             raise InputError("this model knows its inputs by position: pass a list or an array")
         for source, (name, kind) in enumerate(zip(rows.names, rows.kinds, strict=True)):
             known = self.kinds[self._places[name]] if name in self._places else kind
-            if (
+            if kind == NUMBER and self.takes_numbers_as_labels(name):
+                if (rounded := abs(rows.values[:, source]) >= EXACT).any():
+                    problem = "so long a number may have been rounded: pass such labels as text"
+                    raise InputError(problem, int(np.argmax(rounded)), name)
+            elif (
                 kind not in (known, MISSING)
                 and (present := ~np.isnan(rows.values[:, source])).any()
             ):
@@ -84,6 +110,8 @@ class Columns:
 
     def arrange(self, rows: Rows) -> np.ndarray:
         """The values of the known columns, in this order."""
+        if CATEGORY in self.kinds and not self.are(rows):
+            rows = self._with_labels(rows)
         if rows.names == self.names:
             return rows.values
         sources = {name: source for source, name in enumerate(rows.names)}
@@ -94,6 +122,15 @@ class Columns:
         if -1 in order:
             values[:, np.array(order) < 0] = np.nan
         return values
+
+    def _with_labels(self, rows: Rows) -> Rows:
+        """A row of a frame no longer says that its 10 is a category."""
+        values = rows.values
+        for source, (name, kind) in enumerate(zip(rows.names, rows.kinds, strict=True)):
+            if kind == NUMBER and self.takes_numbers_as_labels(name):
+                values = values.copy() if values is rows.values else values
+                values[:, source] = recode(values[:, source], label_code)
+        return rows._replace(values=values)
 
     def growth(
         self, rows: Rows, y: np.ndarray = NOTHING, w: np.ndarray = NOTHING
@@ -115,16 +152,26 @@ class Columns:
             elif (present := learned & ~np.isnan(rows.values[:, source])).any():
                 joining.setdefault(int(np.argmax(present)), []).append(source)
         width = len(rows.names) if rows.by_position else self.width
-        names, kinds, steps = self.names, self.kinds, {}
+        names, kinds, numbered, steps = self.names, self.kinds, self.numbered, {}
         for row, sources in sorted(joining.items()):
             names += tuple(rows.names[source] for source in sources)
             kinds += tuple(rows.kinds[source] for source in sources)
-            steps[row] = Columns(names, kinds, width)
+            for source in sources:
+                is_label = rows.kinds[source] == CATEGORY and numbered is not None
+                if is_label and is_number(rows.values[row, source]):
+                    numbered = (*(numbered or ()), rows.names[source])
+            steps[row] = Columns(names, kinds, width, numbered)
         return steps
 
     def describe(self) -> dict[str, Any]:
         kinds = list(self.kind_names.values())
-        return {"names": list(self.names), "kinds": kinds, "width": self.width}
+        numbered = None if self.numbered is None else list(self.numbered)
+        return {
+            "names": list(self.names),
+            "kinds": kinds,
+            "width": self.width,
+            "numbered": numbered,
+        }
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Columns":
@@ -132,7 +179,10 @@ class Columns:
         kinds = tuple(KIND_NAMES.index(kind) for kind in description["kinds"])
         if not len(set(names)) == len(names) == len(kinds):
             raise ValueError("its columns and their kinds do not match")
-        return cls(names, kinds, description["width"])
+        numbered = description.get("numbered")
+        return cls(
+            names, kinds, description["width"], None if numbered is None else tuple(numbered)
+        )
 
 
 NO_COLUMNS = Columns()

@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.errors import InputError
-from adaptree.inputs.kinds import DATETIME, MISSING, NUMBER
-from adaptree.inputs.values import INFINITE, encode, encode_all
+from adaptree.inputs.cautions import are_dates, is_date_text
+from adaptree.inputs.kinds import CATEGORY, MISSING, NUMBER
+from adaptree.inputs.series import Labels, encode_column, unwrap
+from adaptree.inputs.sparse import SparseValues, is_sparse
+from adaptree.inputs.values import INFINITE, encode
 
 Name = str | int
 NOTHING = np.empty(0)
@@ -23,6 +26,7 @@ class Rows(NamedTuple):
     kinds: tuple[int, ...]
     values: np.ndarray  # (rows, columns) of float64, C-contiguous; NaN where missing.
     by_position: bool
+    date_texts: tuple[Name, ...] = ()  # The columns of text that all looks like dates.
 
     def take(self, index: slice | np.ndarray) -> "Rows":
         values = self.values[index] if isinstance(index, slice) else self.values.take(index, axis=0)
@@ -33,6 +37,10 @@ def read_row(x: Any) -> Rows:
     """One row: a mapping or a pandas Series by name, or a sequence by position."""
     if isinstance(x, Rows):
         return x
+    if is_sparse(x) and x.shape[0] == 1:
+        return read_rows(x)
+    if hasattr(x, "tocsr") and x.ndim == 1:
+        x = x.toarray()
     by_position = not hasattr(x, "items")
     if not by_position:
         names, cells = _names(x.keys()), x.values() if isinstance(x, Mapping) else x
@@ -41,29 +49,49 @@ def read_row(x: Any) -> Rows:
         names = tuple(range(len(cells)))
     else:
         raise InputError(f"a row must be a mapping or a flat sequence, not {_describe(x)}")
-    kinds, numbers = [NUMBER] * len(names), list(cells)
+    kinds, numbers, dates = [NUMBER] * len(names), list(cells), []
     for place, cell in enumerate(numbers):
         if type(cell) is not float or not math.isfinite(cell):
             try:
                 kinds[place], numbers[place] = encode(cell)
             except InputError as error:
                 raise InputError(error.problem, column=names[place]) from None
-    return Rows(names, tuple(kinds), np.array([numbers], np.float64), by_position)
+            dates += [names[place]] * is_date_text(cell)
+    return Rows(names, tuple(kinds), np.array([numbers], np.float64), by_position, tuple(dates))
 
 
-def read_rows(X: Any) -> Rows:
-    """Many rows: a 2-D array, a data frame, a mapping of columns, or a sequence of rows."""
+def has_fields(x: Any) -> bool:
+    """Whether this is a named tuple, such as `itertuples` gives, or a row of Spark."""
+    return isinstance(x, tuple) and (hasattr(x, "_fields") or hasattr(x, "__fields__"))
+
+
+def by_fields(x: Any) -> dict[str, Any]:
+    row = x._asdict() if hasattr(x, "_fields") else x.asDict()
+    if type(x).__name__ == "Pandas":
+        if any(name.startswith("_") for name in row):
+            raise InputError("itertuples has renamed a column: use iterrows or to_dict")
+        row.pop("Index", None)
+    return row
+
+
+def read_rows(X: Any, keep_sparse: bool = False) -> Rows:
+    """Many rows: a matrix, a data frame, a mapping of columns, or a sequence of rows.
+
+    With `keep_sparse`, the values of a sparse matrix are `SparseValues`.
+    """
     if isinstance(X, Rows):
         return X
     if isinstance(X, np.ndarray):
         return _from_array(X)
+    if is_sparse(X):
+        sparse: Any = SparseValues.checked(X)
+        values = sparse if keep_sparse else sparse.dense()
+        return Rows(tuple(range(X.shape[1])), (NUMBER,) * X.shape[1], values, True)
     if isinstance(X, Mapping):
         return _from_columns(list(X), list(X.values()))
     if not isinstance(X, list | tuple):
         if (rows := _from_frame(X)) is not None:
             return rows
-        if hasattr(X, "toarray"):
-            raise InputError("sparse matrices are not supported: pass X.toarray()")
         if hasattr(X, "__array__"):
             return _from_array(np.asarray(X))
         if isinstance(X, str | bytes) or not isinstance(X, Iterable):
@@ -82,7 +110,7 @@ def read_numbers(values: Any, what: str, count: int) -> np.ndarray:
     if len(values) != count:
         raise InputError(f"there are {count:,} rows but {len(values):,} {what}s")
     try:
-        kind, numbers = _read_column(values, None)
+        kind, numbers = encode_column(unwrap(values), None)
         _refuse_infinity(numbers[:, None], [None])
     except InputError as error:
         raise InputError(f"in the {what}, {error.problem}", error.row) from None
@@ -179,7 +207,7 @@ def _from_frame(X: Any) -> Rows | None:
 def _from_columns(
     keys: Iterable[Any], columns: list[Any], count: int | None = None, by_position: bool = False
 ) -> Rows:
-    names, kinds = _names(keys), []
+    names, kinds, dates = _names(keys), [], []
     for name, column in zip(names, columns, strict=True):
         if not _is_sequence(column):
             raise InputError("expected a column; for one row use the _one methods", column=name)
@@ -188,43 +216,14 @@ def _from_columns(
             raise InputError(f"it has {len(column)} rows, but others have {count}", column=name)
     values = np.empty((len(names), count or 0))
     for place, name in enumerate(names):
-        kind, values[place] = _read_column(columns[place], name)
+        column = unwrap(columns[place])
+        kind, values[place] = encode_column(column, name)
         kinds.append(kind)
+        dates += [name] * (
+            kind == CATEGORY and not isinstance(column, Labels) and are_dates(column)
+        )
     _refuse_infinity(values.T, names)
-    return Rows(names, tuple(kinds), np.ascontiguousarray(values.T), by_position)
-
-
-def _read_column(column: Any, name: Name | None) -> tuple[int, np.ndarray]:
-    if not isinstance(column, np.ndarray | list | tuple):
-        column = _unwrap_series(column)
-    if isinstance(column, np.ndarray) and not np.ma.isMaskedArray(column):
-        if column.dtype.kind in "fiub":
-            return NUMBER, np.ascontiguousarray(column, np.float64)
-        if column.dtype.kind == "M":
-            microseconds = column.astype("M8[us]").astype(np.int64)
-            return DATETIME, np.where(np.isnat(column), np.nan, microseconds / 1e6)
-    return encode_all(column, name)
-
-
-def _unwrap_series(column: Any) -> Any:
-    if not {"pandas", "polars", "pyarrow"} & sys.modules.keys():
-        return column
-    import narwhals
-
-    if type(column).__module__.startswith("pyarrow") and not hasattr(column, "chunks"):
-        return column.to_pylist()
-    series = narwhals.from_native(column, series_only=True, pass_through=True)
-    if not isinstance(series, narwhals.Series):
-        return column
-    dtype = series.dtype
-    if isinstance(dtype, narwhals.Categorical | narwhals.Enum):  # Also of numbers or intervals.
-        pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
-        return [None if missing else str(value) for value, missing in pairs]
-    if dtype in (narwhals.Int128, narwhals.UInt128):
-        series = series.cast(narwhals.Float64)
-    if isinstance(dtype, narwhals.Datetime):
-        return (series.dt.replace_time_zone(None) if dtype.time_zone else series).to_numpy()
-    return series.to_numpy() if dtype.is_numeric() or dtype == narwhals.Date else series.to_list()
+    return Rows(names, tuple(kinds), np.ascontiguousarray(values.T), by_position, tuple(dates))
 
 
 def _refuse_infinity(values: np.ndarray, names: Sequence[Name | None]) -> None:
