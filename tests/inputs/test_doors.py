@@ -180,7 +180,9 @@ def test_the_table_as_a_file(table, suffix, tmp_path):
         path.write_text("\n".join(json.dumps(row, default=dt.datetime.isoformat) for row in rows))
     else:
         getattr(frame, f"to_{suffix}")(path, index=False)
-    assert not execute(["run", str(path), "--target", "y", "--model", "dat", "--out", str(out)])
+    assert not execute(
+        ["run", str(path), "--target", "y", "--model", "dat", "--predictions", str(out)]
+    )
     assert_allclose(pl.read_csv(out)["prediction"], table[1], rtol=1e-12)
 
 

@@ -41,7 +41,7 @@ class Estimator(Stateful):
 
     def __init__(self, **options: Any) -> None:
         self._lock, self._options = threading.RLock(), options
-        self._cautions: set[str] = set()  # The warnings that were given, once each.
+        self._cautions: set[Any] = set()  # What has been looked at, so that a warning comes once.
         vars(self).update(options)  # Each option is also a read-only attribute.
 
     def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
@@ -57,8 +57,7 @@ class Estimator(Stateful):
         outcome = read_outcome(y, w)
 
         def ask(row: Rows) -> Batch:
-            if row.date_texts:
-                caution_of_dates(x, row, self._cautions)
+            caution_of_dates([x], row, self._cautions)
             return Batch(row, *outcome, learning=True)
 
         self._advance_one(x, ask)
@@ -146,6 +145,8 @@ class Estimator(Stateful):
         batch.weights, batch.learning, batch.levels = read_weights(w, len(batch)), True, levels
         if not isinstance(X := self._inputs_of(X), Rows):
             caution_of_order(X, y=y, w=w)
+            if len(batch.times):  # Dates in the index may be those.
+                self._cautions.add(None)
             caution_of_dates(X, batch.rows, self._cautions)
         return self._advance_many(batch)
 

@@ -5,7 +5,11 @@ import re
 import warnings
 from typing import Any
 
-from adaptree.inputs.kinds import DATETIME
+import numpy as np
+
+from adaptree.inputs.kinds import CATEGORY, DATETIME
+from adaptree.inputs.rows import Name, Rows
+from adaptree.inputs.series import Labels, unwrap
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR, _PART = r"(1[89]|2[01])\d\d", r"[0-3]?\d"
@@ -18,16 +22,6 @@ _DAYS = (
     rf"{_MONTH} {_PART},? {_YEAR}",
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})([T ]\d\d?:\d\d.*)?", re.IGNORECASE)
-
-
-def is_date_text(value: Any) -> bool:
-    return isinstance(value, str) and _DATE.fullmatch(value) is not None
-
-
-def are_dates(column: Any) -> bool:
-    """Whether a column has text, and all of it looks like dates."""
-    texts = (cell for cell in column if isinstance(cell, str))
-    return is_date_text(next(texts, None)) and all(map(is_date_text, set(texts)))
 
 
 def caution_of_order(X: Any, **outcomes: Any) -> None:
@@ -45,23 +39,42 @@ def caution_of_order(X: Any, **outcomes: Any) -> None:
             )
 
 
-def caution_of_dates(X: Any, rows: Any, given: set[str]) -> None:
-    """Warn of dates that will not be learned as dates. `given` keeps the warnings made so far."""
-    messages = [
-        f"The column {name!r} holds dates as text, so each is learned as a category. "
-        "Parse it first, for example with pandas.to_datetime."
-        for name in rows.date_texts
-    ]
+def caution_of_dates(X: Any, rows: Rows, checked: set[Name | None]) -> None:
+    """Warn of dates that will not be learned as dates. `rows` is what was read from X.
+
+    `checked` gathers the columns that need no second look, with None for the index.
+    """
+    for name, kind in zip(rows.names, rows.kinds, strict=True):
+        if kind == CATEGORY and name not in checked:
+            if _are_dates(_column(X, name)):
+                _warn(
+                    f"The column {name!r} holds dates as text, so each is learned as a category. "
+                    "Parse it first, for example with pandas.to_datetime."
+                )
+            checked.add(name)
     index = _index(X) if hasattr(X, "columns") and DATETIME not in rows.kinds else None
-    if index is not None and any(map(_holds_dates, getattr(index, "levels", [index]))):
-        messages.append(
+    levels = [] if index is None or None in checked else getattr(index, "levels", [index])
+    if any(map(_holds_dates, levels)):
+        _warn(
             "The only dates of X are in its index, which is not an input. "
             "To learn from the hour, the weekday and the season, pass X.reset_index()."
         )
-    for message in messages:
-        if message not in given:
-            _warn(message)
-            given.add(message)
+        checked.add(None)
+
+
+def _column(X: Any, name: Name) -> Any:
+    """Nothing, if X cannot be asked again or spells the name otherwise."""
+    try:
+        if isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.ndim == 2):
+            return [row.get(name) if hasattr(row, "get") else row[name] for row in X]
+        return list(column) if type(column := unwrap(X[name])) is not Labels else []
+    except (LookupError, TypeError):
+        return []
+
+
+def _are_dates(column: list[Any]) -> bool:
+    texts = {cell for cell in column if isinstance(cell, str)}
+    return bool(texts) and all(map(_DATE.fullmatch, texts))
 
 
 def _index(values: Any) -> Any:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.errors import InputError
-from adaptree.inputs.cautions import are_dates, is_date_text
-from adaptree.inputs.kinds import CATEGORY, MISSING, NUMBER
-from adaptree.inputs.series import Labels, encode_column, unwrap
+from adaptree.inputs.kinds import MISSING, NUMBER
+from adaptree.inputs.series import encode_column, unwrap
 from adaptree.inputs.sparse import SparseValues, is_sparse
 from adaptree.inputs.values import INFINITE, encode
 
@@ -26,7 +25,6 @@ class Rows(NamedTuple):
     kinds: tuple[int, ...]
     values: np.ndarray  # (rows, columns) of float64, C-contiguous; NaN where missing.
     by_position: bool
-    date_texts: tuple[Name, ...] = ()  # The columns of text that all looks like dates.
 
     def take(self, index: slice | np.ndarray) -> "Rows":
         values = self.values[index] if isinstance(index, slice) else self.values.take(index, axis=0)
@@ -49,15 +47,14 @@ def read_row(x: Any) -> Rows:
         names = tuple(range(len(cells)))
     else:
         raise InputError(f"a row must be a mapping or a flat sequence, not {_describe(x)}")
-    kinds, numbers, dates = [NUMBER] * len(names), list(cells), []
+    kinds, numbers = [NUMBER] * len(names), list(cells)
     for place, cell in enumerate(numbers):
         if type(cell) is not float or not math.isfinite(cell):
             try:
                 kinds[place], numbers[place] = encode(cell)
             except InputError as error:
                 raise InputError(error.problem, column=names[place]) from None
-            dates += [names[place]] * is_date_text(cell)
-    return Rows(names, tuple(kinds), np.array([numbers], np.float64), by_position, tuple(dates))
+    return Rows(names, tuple(kinds), np.array([numbers], np.float64), by_position)
 
 
 def has_fields(x: Any) -> bool:
@@ -207,7 +204,7 @@ def _from_frame(X: Any) -> Rows | None:
 def _from_columns(
     keys: Iterable[Any], columns: list[Any], count: int | None = None, by_position: bool = False
 ) -> Rows:
-    names, kinds, dates = _names(keys), [], []
+    names, kinds = _names(keys), []
     for name, column in zip(names, columns, strict=True):
         if not _is_sequence(column):
             raise InputError("expected a column; for one row use the _one methods", column=name)
@@ -216,14 +213,10 @@ def _from_columns(
             raise InputError(f"it has {len(column)} rows, but others have {count}", column=name)
     values = np.empty((len(names), count or 0))
     for place, name in enumerate(names):
-        column = unwrap(columns[place])
-        kind, values[place] = encode_column(column, name)
+        kind, values[place] = encode_column(unwrap(columns[place]), name)
         kinds.append(kind)
-        dates += [name] * (
-            kind == CATEGORY and not isinstance(column, Labels) and are_dates(column)
-        )
     _refuse_infinity(values.T, names)
-    return Rows(names, tuple(kinds), np.ascontiguousarray(values.T), by_position, tuple(dates))
+    return Rows(names, tuple(kinds), np.ascontiguousarray(values.T), by_position)
 
 
 def _refuse_infinity(values: np.ndarray, names: Sequence[Name | None]) -> None:

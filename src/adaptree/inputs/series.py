@@ -27,8 +27,9 @@ def unwrap(column: Any) -> Any:
         native, library = native.to_arrow(), "pyarrow"
     if library == "pyarrow":
         native = native if hasattr(native, "chunks") else sys.modules[library].chunked_array(native)
-        held = native.type.value_type if hasattr(native.type, "index_type") else native.type
-        if getattr(held, "extension_name", "").startswith("pandas."):  # Such as periods.
+        if hasattr(native.type, "index_type"):
+            return Labels(label for chunk in native.chunks for label in _decode(chunk))
+        if getattr(native.type, "extension_name", "").startswith("pandas."):  # Such as periods.
             native, library = native.to_pandas(), "pandas"
     if library == "pandas":
         native = sys.modules[library].Series(native, copy=False)
@@ -57,6 +58,14 @@ def encode_column(column: Any, name: str | int | None) -> tuple[int, np.ndarray]
         if column.dtype.kind in "mM":
             return DATETIME if column.dtype.kind == "M" else NUMBER, seconds(column)
     return encode_all(column, name)
+
+
+def _decode(chunk: Any) -> list[Any]:
+    """The labels of an Arrow dictionary array."""
+    known = chunk.dictionary
+    from_pandas = hasattr(known.type, "extension_name")
+    labels = known.to_pandas().tolist() if from_pandas else known.to_pylist()
+    return [None if index is None else labels[index] for index in chunk.indices.to_pylist()]
 
 
 def _from_pandas(series: Any) -> Any:
