@@ -99,7 +99,8 @@ def test_predict_scores_a_file_that_has_the_target(cli, frame):
 def test_unbounded_intervals_are_explained(cli, frame):
     assert "intervals are unbounded" in cli(f"{RUN} --delay 2 --interval 0.9").err
     assert "unbounded" not in cli(f"{RUN} --interval 0.9 --save model").err
-    assert "add --delay 0" in cli("predict model data.csv --interval 0.9").err
+    err = cli("predict model data.csv --interval 0.9").err
+    assert all(words in err for words in ("add --delay 0", "bounded in only 1 of 600 rows."))
     assert "unbounded" not in cli("predict model data.csv --interval 0.9 --delay 0").err
     assert "unbounded" not in cli("predict model data.csv").err
 
@@ -164,3 +165,14 @@ def test_a_new_wrapper_works_in_every_command(cli, frame, monkeypatch):
     assert result.csv()["prediction"].to_list() == model.run(X, frame["y"]).tolist()
     assert cli("predict model data.csv").csv()["prediction"].to_list() == model.predict(X).tolist()
     assert cli("inspect model --json").json()["model"] == "DAT"
+
+
+def test_a_model_that_goes_by_the_clock_gets_the_files_times(cli):
+    time = np.datetime64("2024-01-01", "us") + np.arange(400) * np.timedelta64(1, "h")
+    frame = pl.DataFrame({"time": time, "y": np.arange(400) % 24.0})
+    model = adaptree.Forecaster(horizon=12)
+    model.learn(None, frame["y"][:300], time=time[:300])
+    model.save("model")
+    frame[305:306].write_csv("later.csv")
+    found = cli("predict model later.csv --target y").csv()["prediction"][0]
+    assert found == pytest.approx(model.forecast().prediction[5], abs=0.5)

@@ -61,7 +61,9 @@ def compare(
             }
         )
     else:
-        print(f"{models.counted(best.scores.rows, 'row')}, each predicted before it was learned.\n")
+        late = f", with labels {models.counted(wrappers.delay, 'row')} late" if wrappers.delay else ""
+        rows = models.counted(best.scores.rows, "row")
+        print(f"{rows}, each predicted before it was learned{late}.\n")
         print(_as_table(ranking, best), flush=True)
     for name, reason in comparison.failures.items():
         say(f"{name} dropped out: {reason}")

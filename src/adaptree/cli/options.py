@@ -41,7 +41,7 @@ def check_share(share: float | None) -> float | None:
 Files = Annotated[
     list[str],
     typer.Argument(
-        metavar="FILE...",
+        metavar="FILE",
         help="CSV, JSON, Parquet, Excel and more, read in turn; a folder; - for standard input.",
     ),
 ]

@@ -58,7 +58,7 @@ def predict(
         models.warm_up(model)
     with file.open(paths, saved.roles) as table:
         reader = saved_reader(table, columns, file, saved, learning=False)
-        ask_for_more(table, reader, file, outputs.keep, times=False)
+        ask_for_more(table, reader, file, outputs.keep, times=model.sequential)
         target = reader.roles.target
         has_target = bool(reader.truth or (target and not reader.lacks(target)))
         if model.sequential:

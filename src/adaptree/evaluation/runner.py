@@ -106,7 +106,8 @@ class Runner:
     def _batch(self, chunk: Chunk) -> Batch:
         weights = read_weights(chunk.w, len(chunk))
         y, keys = np.ascontiguousarray(chunk.y), self._keys(chunk)
-        return Batch(chunk.X, y, weights, learning=True, levels=self._levels, keys=keys)
+        times = NOTHING if not self.model.sequential or np.isnan(chunk.times).all() else chunk.times
+        return Batch(chunk.X, y, weights, True, self._levels, times=times, keys=keys)
 
     def _keys(self, chunk: Chunk) -> np.ndarray | None:
         if chunk.keys is None:
@@ -182,7 +183,7 @@ class FrozenRunner(Runner):
     def _skip(self, key: str | None, steps: Batch) -> None:
         """Take a signal through steps of which nothing is known. The batch is overwritten."""
         steps.rows.values[:], steps.targets[:] = np.nan, np.nan
-        for _ in past_faults(self.model, steps.but(levels=NOTHING)):
+        for _ in past_faults(self.model, steps.but(levels=NOTHING, times=NOTHING)):
             pass
         if self._free_runs:
             self._free_runs.blanks[key] = len(steps)

@@ -44,7 +44,7 @@ class Scores:
         self._recent = np.empty((len(FORECASTERS), 0))
         self._blind_squared = 0.0
         self._mean = self._deviations = 0.0  # Of the target, for r2.
-        self._bounded = self._covered = 0
+        self.bounded = self._covered = 0
 
     @np.errstate(over="ignore", invalid="ignore")  # Errors past 1e154 have an infinite square.
     def update(self, y: np.ndarray, errors: np.ndarray, is_blind: np.ndarray) -> None:
@@ -66,13 +66,13 @@ class Scores:
 
     def update_coverage(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         bounded = np.isfinite(lower) & np.isfinite(upper)
-        self._bounded += int(bounded.sum())
+        self.bounded += int(bounded.sum())
         self._covered += int(np.sum(bounded & (lower <= y) & (y <= upper)))
 
     @property
     def coverage(self) -> float | None:
         """The share of the bounded intervals that held their target."""
-        return self._covered / self._bounded if self._bounded else None
+        return self._covered / self.bounded if self.bounded else None
 
     @property
     def recent_rows(self) -> int:

@@ -8,13 +8,19 @@ from adaptree.evaluation.scores import rounded
 
 NOTABLE_GROWTH = 1.25  # Of the root mean square error, over that of the very next row.
 DELAYS_QUOTED = 3
+MOSTLY, FEWEST_BOUNDED = 0.5, 20
 
 
 def coverage(runner: Runner) -> str:
     asked, covered = runner.uncertainty.coverage, runner.scores.coverage
     if not asked or covered is None:
         return ""
-    return f"The {100 * asked:g}% interval held {covered:.1%} of the targets."
+    interval, bounded, rows = f"The {100 * asked:g}% interval", runner.scores.bounded, runner.scores.rows
+    if bounded < MOSTLY * rows:
+        return f"{interval} was bounded in only {bounded:,} of {counted(rows, 'row')}" + (
+            f", and held {covered:.1%} of those." if bounded >= FEWEST_BOUNDED else "."
+        )
+    return f"{interval} held {covered:.1%} of the targets."
 
 
 def held_out(frozen: Runner) -> str:
