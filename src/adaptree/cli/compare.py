@@ -61,7 +61,9 @@ def compare(
             }
         )
     else:
-        late = f", with labels {models.counted(wrappers.delay, 'row')} late" if wrappers.delay else ""
+        late = (
+            f", with labels {models.counted(wrappers.delay, 'row')} late" if wrappers.delay else ""
+        )
         rows = models.counted(best.scores.rows, "row")
         print(f"{rows}, each predicted before it was learned{late}.\n")
         print(_as_table(ranking, best), flush=True)

@@ -42,10 +42,13 @@ class Saver:
         between_steps = isinstance(error, ValueError | BrokenPipeError)
         if error is None or (between_steps and self._bookmark.rows > self._rows_at_start):
             self._finish()
-        elif isinstance(error, OSError) and self._path and self._rows_saved > self._rows_at_start:
+        elif isinstance(error, OSError) and self._path:
+            way_on = f"add --resume {self._path} --continue, which goes on from its last save"
+            if self._rows_saved == self._rows_at_start:
+                way_on = "repeat the command"
             say(
-                f"{self._path} stays as it was saved after {self._rows_saved:,} rows, whose "
-                f"predictions are whole. To go on, add --resume {self._path} --continue."
+                f"{self._path} is not saved now, as it would be ahead of its predictions. "
+                f"Once they can be written, {way_on}."
             )
 
     def record(self, outcome: Outcome) -> None:

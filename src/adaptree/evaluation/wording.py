@@ -15,7 +15,11 @@ def coverage(runner: Runner) -> str:
     asked, covered = runner.uncertainty.coverage, runner.scores.coverage
     if not asked or covered is None:
         return ""
-    interval, bounded, rows = f"The {100 * asked:g}% interval", runner.scores.bounded, runner.scores.rows
+    interval, bounded, rows = (
+        f"The {100 * asked:g}% interval",
+        runner.scores.bounded,
+        runner.scores.rows,
+    )
     if bounded < MOSTLY * rows:
         return f"{interval} was bounded in only {bounded:,} of {counted(rows, 'row')}" + (
             f", and held {covered:.1%} of those." if bounded >= FEWEST_BOUNDED else "."
