@@ -1,5 +1,6 @@
 """Signals: one step ahead beside padasip's RLS, and free runs beside ARX and SysIdentPy."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ ONE_STEP = {
 SILVERBOX_MULTISINE, SILVERBOX_ARROW = slice(40_650, 127_400), slice(40_000)
 FREE_RUN_LAGS = 4
 PASSES = 10  # The peers fit the whole record at once, so going over it again is only fair.
+LEAST_SQUARES_ORDERS = (1, 3)
 NARX_DEGREES, NARX_TERMS = (2, 3), 30
 
 
@@ -57,6 +59,22 @@ def simulate_lagged(model: Any, train: Stream, test: Stream, passes: int) -> np.
         signal.learn(*train, weights)
     signal.learn(u[:FREE_RUN_LAGS], y[:FREE_RUN_LAGS], w=0)
     return signal.forecast(X=u[FREE_RUN_LAGS:])
+
+
+def simulate_standardised(model: Any, train: Stream, test: Stream, passes: int) -> np.ndarray:
+    """With both signals scaled once, by the record that is learned, for a model that does not."""
+    u, y = train
+
+    def scaled(record: Stream) -> Stream:
+        return (record[0] - u.mean(0)) / u.std(0), (record[1] - y.mean()) / y.std()
+
+    return y.mean() + y.std() * simulate_lagged(model, scaled(train), scaled(test), passes)
+
+
+def least_squares(order: int) -> Any:
+    """One polynomial, fitted by recursive least squares."""
+    basis = {"basis": "volterra", "order": order} if order > 1 else {}
+    return adaptree.DFT(depth=0, regressor="rls", mixer="vaw", scale=False, **basis)
 
 
 def simulate_arx(train: Stream, test: Stream) -> np.ndarray:
@@ -116,10 +134,14 @@ def free_run(data: Path, model: Any = None) -> None:
     for name, (train, test) in free_run_records(data).items():
         arx = rms_error(test, simulate_arx(train, test))
         narx = min(rms_error(test, simulate_narx(train, test, degree)) for degree in NARX_DEGREES)
-        for passes in 1, PASSES:
-            ours = rms_error(test, simulate_lagged(model, train, test, passes))
-            table.append([name, passes, ours, arx, narx, ours / arx, ours / narx])
-    header = ["System", "Passes", "Lagged", "ARX", "Best NARX", "Lagged / ARX", "Lagged / NARX"]
+        ways = [("Forest", simulate_lagged, model)] + [
+            (f"Least squares, order {order}", simulate_standardised, least_squares(order))
+            for order in LEAST_SQUARES_ORDERS
+        ]
+        for (label, simulate, inner), passes in product(ways, (1, PASSES)):
+            ours = rms_error(test, simulate(inner, train, test, passes))
+            table.append([name, label, passes, ours, arx, narx, ours / arx, ours / narx])
+    header = ["System", "Model", "Passes", "Lagged", "ARX", "Best NARX", "Over ARX", "Over NARX"]
     print_table("Free run: RMS error in volts", header, table)
 
 

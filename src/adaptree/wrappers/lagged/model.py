@@ -1,6 +1,7 @@
 """A model of a signal, whose inputs are the recent past."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from adaptree.base.pieces import ROWS_PER_CALL, in_pieces
 from adaptree.base.protocol import Batch, Result
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.engine.loop import Feedback
-from adaptree.errors import check_integer
+from adaptree.errors import RowError, check_integer
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
 from adaptree.inputs.signals import read_signal
 from adaptree.storage.snapshots import Snapshot
-from adaptree.wrappers.lagged.delay_line import DelayLine
+from adaptree.wrappers.lagged.delay_line import DelayLine, Lags
 
 MAX_LAGS = 10_000
 MAX_STEPS = 10**9
@@ -32,6 +33,7 @@ class Lagged(Wrapper):
     takes its place among the lags. So `predict(X, y)` predicts each row one step ahead, and
     `predict(X)` is a `forecast`. A row of weight 0 moves time on, and teaches nothing.
 
+    Either option may be a list of lags, such as [1, 2, 24, 168]. The model always sees x[t].
     `model` gives the kind and the options of the model to use; None means `Forest()`.
 
     >>> wave = np.sin(np.arange(5003) / 3)
@@ -45,15 +47,19 @@ class Lagged(Wrapper):
     _model_prefix = ""
 
     def __init__(
-        self, model: Model | None = None, *, target_lags: int = 1, input_lags: int = 0
+        self,
+        model: Model | None = None,
+        *,
+        target_lags: int | Sequence[int] = 1,
+        input_lags: int | Sequence[int] = 0,
     ) -> None:
         model = check_model(model, Model)
         if model.rows_seen:
             raise ValueError("model has already learned without these lags: pass model.clone()")
-        target_lags = check_integer("target_lags", target_lags, 0, MAX_LAGS)
-        input_lags = check_integer("input_lags", input_lags, 0, MAX_LAGS)
+        target_lags = _check_lags("target_lags", target_lags, 1)
+        input_lags = _check_lags("input_lags", input_lags, 0)
         super().__init__(model.clone(), target_lags=target_lags, input_lags=input_lags)
-        self._line = DelayLine.empty(NO_COLUMNS, target_lags, input_lags)
+        self._line = DelayLine.empty(NO_COLUMNS, _each(target_lags), _each(input_lags))
         self._model.widen(self._line.layout.columns)
 
     def forecast(self, steps: int | None = None, *, X: Any = None) -> np.ndarray:
@@ -115,16 +121,41 @@ class Lagged(Wrapper):
     def _in_pieces(self, batch: Batch, joins: dict[int, Columns]) -> Result:
         line = self._line
         inputs = len(line.columns.names) + len(batch.rows.names)
-        widest = 1 + len(line.targets) + (1 + len(line.inputs)) * inputs
+        widest = 1 + len(line.layout.target_lags) + (1 + len(line.layout.input_lags)) * inputs
         size = min(math.ceil(CELLS_PER_CALL / widest), ROWS_PER_CALL)
         return in_pieces(self, batch, self._advance_known, joins, self._may_fail(batch), size)
 
     def _advance_known(self, batch: Batch) -> Result:
-        line, lags = self._line, len(self._line.targets)
+        line, lags = self._line, self._line.layout.near
         X, inputs = line.unroll(batch.rows)
+        if lags < len(line.targets):
+            return self._advance_with_far_lags(batch, X, inputs)
         rows = line.layout.columns.rows(X[:-1])
         result = self._model.advance(batch.but(rows=rows, feedback=Feedback(X, lags)))
         self._line = DelayLine(line.columns, line.layout, X[-1, :lags].copy(), inputs)
+        return result
+
+    def _advance_with_far_lags(self, batch: Batch, X: np.ndarray, inputs: np.ndarray) -> Result:
+        """In stretches that end before a far lag reaches a target that is yet to be predicted."""
+        line, result, start = self._line, Result.blank(batch), 0
+        near, depth = line.layout.near, len(line.targets)
+        far = np.array(line.layout.target_lags[near:])
+        targets = batch.targets if len(batch.targets) else np.full(len(batch), np.nan)
+        signal = np.concatenate([line.targets[::-1], targets])
+        missing = np.append(np.flatnonzero(np.isnan(targets)), len(batch))
+        fed = X if near else np.empty((len(X), 1))
+        while start < len(batch):
+            stop = min(missing[missing.searchsorted(start)] + far[0], len(batch))
+            part, steps = slice(start, stop), depth + np.arange(start, stop)
+            X[part, near : near + len(far)] = signal[steps[:, None] - far]
+            rows, feedback = line.layout.columns.rows(X[part]), Feedback(fed[start:], near or 1)
+            try:
+                stretch = batch.take(part).but(rows=rows, feedback=feedback)
+                result.put(part, self._model.advance(stretch))
+            except RowError as error:
+                raise error.at(start + (error.row or 0)) from None
+            signal[steps], start = fed[start + 1 : stop + 1, 0], int(stop)
+        self._line = line._replace(targets=signal[::-1][:depth].copy(), inputs=inputs)
         return result
 
     def _error_growth(self, batch: Batch, free_run: Result) -> np.ndarray:
@@ -164,7 +195,7 @@ class Lagged(Wrapper):
 
     def restore(self, snapshot: Snapshot) -> None:
         columns = Columns.from_description(snapshot.description["columns"])
-        line = DelayLine.empty(columns, len(self._line.targets), len(self._line.inputs))
+        line = DelayLine.empty(columns, _each(self.target_lags), _each(self.input_lags))
         arrays = dict(snapshot.arrays)
         targets, inputs = (np.array(arrays.pop(f"line.{n}"), float) for n in ("targets", "inputs"))
         if (targets.shape, inputs.shape) != (line.targets.shape, line.inputs.shape):
@@ -174,3 +205,13 @@ class Lagged(Wrapper):
             if self._model.columns != line.layout.columns.kind_names:
                 raise ValueError("its model's columns are not its lags")
             self._line = line._replace(targets=targets, inputs=inputs)
+
+
+def _check_lags(name: str, lags: Any, least: int) -> int | Lags:
+    if np.ndim(lags) == 0:
+        return check_integer(name, lags, 0, MAX_LAGS)
+    return tuple(sorted({check_integer(f"each of {name}", n, least, MAX_LAGS) for n in lags} - {0}))
+
+
+def _each(lags: int | Lags) -> Lags:
+    return tuple(range(1, lags + 1)) if isinstance(lags, int) else lags
