@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import adaptree
-from adaptree.cli import compare, demo, inspect, paper, predict, run
+from adaptree.cli import compare, demo, forecast, inspect, paper, predict, run
 from adaptree.cli.console import as_flag, say, showing_log, showing_warnings
 from adaptree.cli.options import with_option_groups
 from adaptree.option_names import spelling_options
@@ -23,7 +23,15 @@ app = typer.Typer(
     add_completion=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for command in demo.demo, run.run, predict.predict, compare.compare, inspect.inspect, paper.paper:
+for command in (
+    demo.demo,
+    run.run,
+    predict.predict,
+    forecast.forecast,
+    compare.compare,
+    inspect.inspect,
+    paper.paper,
+):
     app.command()(with_option_groups(command))
 
 

@@ -154,7 +154,7 @@ class Forecaster(Wrapper):
     def summary(self) -> Summary:
         """The step and the seasons that were found, and the errors of its own past forecasts."""
         with self._lock:
-            return summarise(self._series.clock, self._series.state)
+            return summarise(self._series.clock, self._series.state, self._series.latest)
 
     @property
     def columns(self) -> dict[Name, str]:

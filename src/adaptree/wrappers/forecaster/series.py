@@ -52,6 +52,10 @@ class Series:
     def skipped(self) -> int:
         return int(self._counts["skipped"][0])
 
+    @property
+    def latest(self) -> float:
+        return float(self._counts["latest"][0])
+
     def times_of(self, batch: Batch) -> np.ndarray:
         """Rows without times are the next steps, or later ones if their delays say so."""
         if len(times := _given_times(batch)):
@@ -71,7 +75,7 @@ class Series:
             return
         if self.seen and not self._counts["timed"][0]:
             raise InputError("the rows before came without times, so this one cannot have one", 0)
-        latest = _latest(times, _weights(batch), self._counts["latest"][0])
+        latest = _latest(times, _weights(batch), self.latest)
         older = np.flatnonzero(times < latest)
         if len(older := older[~goes_back_for_winter(times[older], latest[older])]):
             row = int(older[0])
@@ -80,7 +84,7 @@ class Series:
             raise InputError(f"{problem}: rows must be in order of time", row)
 
     def preview(self, model: Estimator, batch: Batch) -> Result:
-        steps = self._on_grid(self._table(batch), self._counts["latest"][0])
+        steps = self._on_grid(self._table(batch), self.latest)
         return self.state.copy().advance(model, steps, False, batch.levels)
 
     def learn(self, model: Estimator, batch: Batch) -> tuple[Result, Estimator]:

@@ -1,6 +1,6 @@
 """What a forecaster has found, and how its own past forecasts did."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,19 +18,22 @@ class Summary(NamedTuple):
     opening: str | None  # The open days and hours, if some are closed.
     seasons: Seasons  # All that are tried.
     helpful_seasons: Seasons
+    latest: Any  # The latest time that had a target, or None.
     gaps: int  # Open steps without a value, between the first value and the last.
     error: np.ndarray
     last_season_error: np.ndarray  # Of repeating the shortest season, or else the last value.
 
 
-def summarise(clock: Clock, state: State) -> Summary:
+def summarise(clock: Clock, state: State, latest: float) -> Summary:
     progress, scores = state.tracker.progress[0], state.mixer.scores
     last = progress["open_position"] if progress["open_weight"] else progress["last"]
     steps = progress["seen"] + (progress["open_weight"] > 0)
     gaps = int(last - progress["first"] + 1 - steps) if progress["seen"] else 0
     errors = (np.where(scores["tests"], scores[name], np.nan) for name in ("error", "last_season"))
     step = str(clock.step) if clock.dated else None
-    return Summary(step, clock.describe_opening(), state.seasons, _helpful(state), gaps, *errors)
+    time = clock.show(np.array([latest]))[0] if steps else None
+    seasons = state.seasons, _helpful(state)
+    return Summary(step, clock.describe_opening(), *seasons, time, gaps, *errors)
 
 
 def _helpful(state: State) -> Seasons:

@@ -1,0 +1,184 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import adaptree
+
+FORECAST = "forecast sales.csv --target sales --horizon 7"
+NUMBERS = ["prediction", "lower", "upper"]
+
+
+@pytest.fixture
+def sales(cli):
+    """The rows of sales.csv."""
+    random, days = np.random.default_rng(0), pd.date_range("2023-01-02", periods=300)
+    offer = (random.random(300) < 0.2).astype(int)
+    y = 100 + 5 * days.day_of_week + 30 * offer + random.normal(size=300)
+    frame = pd.DataFrame({"day": days, "offer": offer, "visits": 2 * y.values, "sales": y})
+    frame.to_csv("sales.csv", index=False)
+    return frame
+
+
+def test_it_writes_what_the_library_forecasts_and_says_how_it_did(cli, sales):
+    result = cli(FORECAST, "--interval", 0.8)
+    forecaster = adaptree.Forecaster(7)
+    forecaster.learn(None, sales["sales"], time=sales["day"])
+    assert result.csv().columns == ["time", *NUMBERS]
+    assert result.csv()["time"].to_list() == list(
+        pd.date_range("2023-10-29", periods=7).astype(str)
+    )
+    assert_array_equal(result.csv()[NUMBERS].to_numpy().T, forecaster.forecast(coverage=0.8)[1:])
+    assert "Left out offer, visits" in result.err
+    assert "The step is 1 day" in result.err
+    ratio = forecaster.summary().error.mean() / forecaster.summary().last_season_error.mean()
+    assert re.search(rf"Repeating the last season(.|\n)*\nall .* {ratio:.2f}\n", result.err)
+
+
+@pytest.mark.parametrize("order", ["newest first", "shuffled", "two files"])
+def test_rows_are_put_in_order(cli, sales, order):
+    expected, more = cli(FORECAST), []
+    if order == "two files":
+        sales[:100].to_csv(*(more := ["early.csv"]), index=False)
+    shuffled = sales.sample(frac=1, random_state=0)
+    rows = {"newest first": sales[::-1], "shuffled": shuffled, "two files": sales[100:]}[order]
+    rows.to_csv("sales.csv", index=False)
+    result = cli(FORECAST, *more)
+    assert result.out == expected.out
+    assert ("were sorted" in result.err, "were sorted" in expected.err) == (True, False)
+
+
+def test_blank_rows_at_the_end_give_the_known_future(cli, sales):
+    truth = sales["sales"][-9:-2].to_numpy().copy()
+    sales.loc[291:, ["sales", "visits"]] = np.nan
+    sales.to_csv("sales.csv", index=False)
+    result = cli(FORECAST)
+    assert "The future of offer is taken as known" in result.err
+    assert "Left out visits" in result.err
+    assert sales["offer"][-9:-2].any()
+    assert result.csv()["time"][0] == "2023-10-20"
+    assert_allclose(result.csv()["prediction"], truth, atol=4)
+
+    sales.drop(index=[292, 293]).to_csv("sales.csv", index=False)
+    with_holes = cli(FORECAST)
+    assert "no value at 2 future steps" in with_holes.err
+    assert with_holes.csv()[3:].equals(result.csv()[3:])
+
+
+def test_features_choose_the_known_columns(cli, sales):
+    result = cli(FORECAST, "--features", "offer", "--json")
+    assert result.json()["known"] == ["offer"]
+    assert "no value at 7 future steps" in result.err
+
+
+@pytest.mark.parametrize(
+    "spelling", ["seconds", "milliseconds", "digits", "parts", "date and hour", "date and time"]
+)
+def test_the_time_may_be_spelled_in_many_ways(cli, sales, spelling):
+    day, expected = sales.pop("day"), cli(FORECAST).out
+    seconds = day.to_numpy().astype("M8[s]").astype(int)
+    columns = {
+        "seconds": {"a": seconds},
+        "milliseconds": {"a": 1000 * seconds},
+        "digits": {"a": day.dt.strftime("%Y%m%d")},
+        "parts": {"a": day.dt.year, "b": day.dt.month, "c": day.dt.day},
+        "date and hour": {"a": day - pd.Timedelta(days=1), "b": 24},
+        "date and time": {"a": day, "b": "00:00:00"},
+    }[spelling]
+    sales.assign(**columns)[::-1].to_csv("sales.csv", index=False)
+    assert cli(FORECAST, "--time", ",".join(columns)).out == expected
+
+
+def test_years_and_row_numbers_stay_numbers(cli):
+    pd.DataFrame({"Year": range(1990, 2020), "y": range(30)}).to_csv("y.csv", index=False)
+    for more, first in ("", 2020), ("--ignore Year", 30):
+        result = cli(f"forecast y.csv --target y --horizon 2 {more}").csv()
+        assert result["time"].to_list() == [first, first + 1]
+        assert_allclose(result["prediction"], [30, 31], atol=0.2)
+
+
+def test_resuming_gives_what_one_run_does(cli, sales):
+    expected = cli(FORECAST).out
+    sales[:200].to_csv("old.csv", index=False)
+    sales[200:].to_csv("new.csv", index=False)
+    assert cli("forecast old.csv --target sales --horizon 7 --save model").status == 0
+    assert cli("forecast new.csv --resume model").out == expected
+    assert cli(FORECAST, "--resume", "model", "--continue", "--save", "model").out == expected
+    assert "line 2: its time, 2023-01-02, is before 2023-10-28" in (
+        cli("forecast old.csv --resume model").refusal()
+    )
+    assert "cannot change horizon" in cli("forecast new.csv --resume model --horizon 3").refusal()
+
+    Path("later.csv").write_text("day\n2023-10-30\n2023-11-04\n")
+    predictions = cli("predict model later.csv").csv()["prediction"]
+    assert_array_equal(predictions, adaptree.load("model").forecast().prediction[[1, 6]])
+
+
+def test_each_key_is_a_series_of_its_own(cli, sales):
+    alone = cli(FORECAST).csv()
+    assert "--key" not in cli(FORECAST).err
+    parts = (
+        sales.assign(shop="a"),
+        sales[:-3].assign(shop="007", sales=5),
+        sales[:1].assign(shop="c"),
+    )
+    parts[2]["sales"] = np.nan
+    pd.concat(parts).sort_values("day").to_csv("sales.csv", index=False)
+    assert "name their column with --key" in cli(FORECAST).err
+    result = cli(FORECAST, "--key", "shop", "--ignore", "offer,visits", "--save", "model")
+    frame = result.csv()
+    assert frame.filter(key="a").drop("key").equals(alone)
+    assert frame.filter(key="007").row(0) == ("2023-10-26", 5, 5, 5, "007")
+    assert "c had no target" in result.err
+    assert cli("forecast sales.csv --resume model --continue").out == result.out
+
+
+def test_other_outputs(cli, sales):
+    expected = cli(FORECAST).csv()
+    result = cli(FORECAST, "--json", "--predictions", "out.parquet", "--seasons", "7").json()
+    assert [row["time"] for row in result["forecast"]] == expected["time"].to_list()
+    assert (result["series"][0]["seasons"], len(result["error"])) == ([7], 7)
+    assert pl.read_parquet("out.parquet").schema["time"] == pl.Datetime("us")
+    weekly = cli(FORECAST, "--step", "1w", "--bounds", "0,200", "--predictions", "out.csv")
+    assert "The step is 1 week" in weekly.out
+    assert pl.read_csv("out.csv")["time"][:2].to_list() == ["2023-10-30", "2023-11-06"]
+
+
+@pytest.mark.parametrize("rows", [1, 3, 300])
+@pytest.mark.parametrize("horizon", [1, 30])
+def test_the_report_draws_the_history_and_the_fan(cli, sales, rows, horizon):
+    sales[:rows].assign(shop="<b>").to_csv("sales.csv", index=False)
+    assert cli(FORECAST, "--horizon", horizon, "--key", "shop", "--report", "out.html").status == 0
+    page = Path("out.html").read_text("utf-8")
+    assert page.count("<polygon") == (2 if rows == 300 else 0)
+    assert "<polyline" in page
+    assert not re.search(r"<b>|\bnan\b", page)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("forecast sales.csv --target sales", "--horizon N"),
+        ("forecast sales.csv --horizon 3", "--target"),
+        (f"{FORECAST} --time dya", "Did you mean"),
+        (f"{FORECAST} --time offer,visits", "--time takes"),
+        (f"{FORECAST} --step soon", "--step must be"),
+        (f"{FORECAST} --seasons weekly", "--seasons must be"),
+        (f"{FORECAST} --bounds 0,50", "line 2: the target is"),
+        (f"{FORECAST} --continue", "needs --resume"),
+        (f"{FORECAST} --max-keys 5", "needs --key"),
+        (f"{FORECAST} --report sales.csv", "would overwrite"),
+        (f"{FORECAST} --resume plain", "is no forecaster"),
+        ("forecast holes.csv --target y --horizon 1", "line 3: the time is missing"),
+        ("forecast blank.csv --target y --horizon 1", "no row with a value of 'y'"),
+    ],
+)
+def test_mistakes_are_named(cli, sales, line, message):
+    adaptree.DAT().save("plain")
+    Path("holes.csv").write_text("day,y\n2024-01-01,1\n,2\n2024-01-03,3\n")
+    Path("blank.csv").write_text("day,y\n2024-01-01,\n2024-01-02,\n")
+    assert message in cli(line).refusal()
