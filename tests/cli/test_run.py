@@ -104,6 +104,15 @@ def test_keys_stay_text_and_get_a_model_each(cli, frame):
     assert set(written["key"]) == {"007", "NA", "'=cmd"}
 
 
+def test_lags_may_be_a_list(cli, frame):
+    run = f"{RUN} --ignore shop --lags 7,1 --input-lags 3, --save model --predictions -"
+    model = adaptree.Lagged(adaptree.DAT(), target_lags=[1, 7], input_lags=[3])
+    for result in cli(run), cli(f"{run} --resume model"):
+        assert "DAT with lags 1,7 and lags 3 of the inputs" in result.err
+        expected = model.run(frame["a", "b"], frame["y"])
+        assert result.csv()["prediction"].to_list() == expected.tolist()
+
+
 def test_lags_are_suggested_and_then_help(cli):
     noise = np.random.default_rng(0).normal(size=500)
     pl.DataFrame({"x": noise, "y": np.sin(np.arange(500) / 4)}).write_csv("data.csv")
@@ -153,6 +162,8 @@ def test_a_late_json_key_becomes_an_input(cli):
         (f"{RUN} --resume absent", "absent: No such file"),
         (f"{RUN} --save absent/m", "the folder absent does not exist"),
         (f"{RUN} --save .", "is a folder"),
+        (f"{RUN} --lags -1", "--lags takes a number, or a list"),
+        (f"{RUN} --input-lags 1,,2", "--input-lags takes a number, or a list"),
         (f"{RUN} --delay -1", "--delay"),
         (f"{RUN} --holdout 20", "between 0 and 1"),
         (f"{RUN} --holdout 0.0001", "of 600 rows leaves none to score"),

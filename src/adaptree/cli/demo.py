@@ -58,9 +58,10 @@ def demo(
     print(f"\nThe model took {1e6 * runner.seconds / rows:.2g} microseconds a row.")
     adaptree, data = _command(), f"{shlex.quote(str(path))} --target {sales.TARGET}"
     print(
-        "\nNext, write a page about the run, or see what it costs if labels come a day late:\n"
+        "\nNext, write a page about the run, let labels come a day late, or forecast a day:\n"
         f"  {adaptree} run {data} --report {shlex.quote(str(path.with_suffix('.html')))}\n"
-        f"  {adaptree} run {data} --delay 24"
+        f"  {adaptree} run {data} --delay 24\n"
+        f"  {adaptree} forecast {data} --horizon {sales.FUTURE_HOURS}"
     )
 
 

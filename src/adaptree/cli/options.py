@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from adaptree import catalogue
-from adaptree.cli.console import say
+from adaptree.cli.console import as_flag, say
 
 if TYPE_CHECKING:
     from adaptree.evaluation.roles import Roles
@@ -124,11 +124,12 @@ class ModelOptions:
 @dataclass
 class WrapperOptions:
     lags: Annotated[
-        int | None, model_option(metavar="N", min=0, help="Add the last N targets to the inputs.")
+        str | None,
+        model_option(metavar="N", help="Add the last N targets to the inputs, or those at 1,2,24."),
     ] = None
     input_lags: Annotated[
-        int | None,
-        model_option(metavar="N", min=0, help="And the inputs of the last N rows. Default: 1."),
+        str | None,
+        model_option(metavar="N", help="And the inputs of the last N rows, or a list. Default: 1."),
     ] = None
     delay: Annotated[
         int | None,
@@ -139,12 +140,17 @@ class WrapperOptions:
         model_option(metavar="N", min=1, help="Refuse more keys than this. Default: 10,000."),
     ] = None
 
+    def given(self) -> dict[str, Any]:
+        options = {name: value for name, value in vars(self).items() if value is not None}
+        lags = options.keys() & {"lags", "input_lags"}
+        return options | {name: _parse_lags(options[name], as_flag(name, None)) for name in lags}
+
     def wrap(self, model: Any, keyed: bool) -> Any:
         from adaptree.evaluation.models import wrapped
 
         if self.max_keys and not keyed:
             raise ValueError("--max-keys needs --key.")
-        return wrapped(model, keyed=keyed, **vars(self))
+        return wrapped(model, keyed=keyed, **self.given())
 
 
 @dataclass
@@ -196,6 +202,13 @@ class FileOptions:
             "had_decimal_comma": earlier is not None and "," in earlier.decimals.values(),
         }
         return ReadOptions(**vars(self) | parsed)
+
+
+def _parse_lags(text: str, flag: str) -> int | tuple[int, ...]:
+    """A comma makes a list, so `24,` is that one lag."""
+    if not re.fullmatch(r" *[0-9]+ *(, *[0-9]+ *)*,?", text):
+        raise ValueError(f"{flag} takes a number, or a list such as 1,2,24, not {text!r}.")
+    return tuple(sorted(set(map(int, text.strip(",").split(","))))) if "," in text else int(text)
 
 
 def _parse_bounds(text: str) -> tuple[float | None, float | None] | None:

@@ -112,7 +112,7 @@ def _check_fit(
     differing = []
     if name and models.class_name(models.new_model(name, given)) != models.class_name(model):
         differing.append("model")
-    given |= {key: value for key, value in vars(wrappers).items() if value is not None}
+    given |= wrappers.given()
     given.pop("max_keys", None)
     differing += [key for key in given if key in has and given[key] != has[key]]
     differing += given.keys() - has.keys() - {"seed"}

@@ -34,8 +34,8 @@ def wrapped(
     model: Any,
     *,
     keyed: bool,
-    lags: int | list[int] | None = None,
-    input_lags: int | None = None,
+    lags: int | tuple[int, ...] | None = None,
+    input_lags: int | tuple[int, ...] | None = None,
     delay: int | None = None,
     max_keys: int | None = None,
 ) -> Any:
@@ -83,13 +83,16 @@ def title(model: Any) -> str:
     """Such as `Forest with 4 lags, one per key`."""
     text, options = class_name(model), all_options(model)
     if (lags := options.get("target_lags")) is not None:
-        listed = np.ndim(lags) and f"lags {', '.join(map(str, lags))}"
-        text += f" with {listed or counted(lags, 'lag')}"
-    if options.get("input_lags", 0) > USUAL_INPUT_LAGS:
-        text += f" and {options['input_lags']} of the inputs"
+        text += f" with {_lags(lags)}"
+    if options.get("input_lags", 0) not in (0, USUAL_INPUT_LAGS):
+        text += f" and {_lags(options['input_lags'])} of the inputs"
     if delay := delay_of(model):
         text += f", labels {counted(delay, 'row')} late"
     return text + ", one per key" * is_keyed(model)
+
+
+def _lags(lags: int | tuple[int, ...]) -> str:
+    return counted(lags, "lag") if isinstance(lags, int) else f"lags {','.join(map(str, lags))}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -40,7 +40,9 @@ def latest_rows(history: History, target: str, coverage: float, levels: Sequence
     along, x = _along(history, rows)
     values = np.array([rows[name] for name in rows if name not in ("number", "time")])
     plot, at = Plot("The latest predictions", x, Axis.around(target, values)), rows[along]
-    plot.band(at, rows["lower"], rows["upper"], INTERVAL)
+    # A step for each row, since a band that zigzags with the predictions would hide behind them.
+    edges = np.r_[x.low, (at[:-1] + at[1:]) / 2, x.high].repeat(2)[1:-1]
+    plot.band(edges, rows["lower"].repeat(2), rows["upper"].repeat(2), INTERVAL)
     for place in range(len(levels)):
         plot.line(at, rows[place], QUANTILES, width=0.9)
     plot.line(at, rows["prediction"], MODEL, width=1.4)

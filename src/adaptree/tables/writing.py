@@ -196,7 +196,7 @@ class _ParquetWriter(Writer):
 
     @property
     def _folder(self) -> Path:
-        return Path(f"{self._path}.parts")
+        return Path(f"{os.path.realpath(self._path)}.parts")
 
     def _parts(self) -> list[Path]:
         return sorted(self._folder.glob(f"{'[0-9]' * 15}.parquet"))
@@ -212,6 +212,8 @@ class _ParquetWriter(Writer):
             yield len(frame), _floats(frame)
 
     def _open(self) -> None:
+        if Path(self._path).exists() and not Path(self._path).is_file():
+            raise ValueError(f"cannot write Parquet to {self._path}: it is not an ordinary file.")
         self._waiting, self._rows_in_parts = list[pl.DataFrame](), self._extent.size
         self._folder.mkdir(exist_ok=True)
         self._delete_parts(self._extent.size if self._part(0).exists() else 0)
@@ -239,8 +241,11 @@ class _ParquetWriter(Writer):
 
     def _close(self) -> None:
         self._flush()
-        _sink(self._scan(), Path(self._path))
+        _sink(self._scan(), whole := self._folder / "whole")  # Where a kill leaves no litter.
+        whole.replace(os.path.realpath(self._path))
         self._delete_parts(0)
+        for unfinished in self._folder.glob(".*.partial"):
+            unfinished.unlink()
         with contextlib.suppress(OSError):  # It may hold something else.
             self._folder.rmdir()
 
