@@ -123,3 +123,10 @@ def test_the_public_series(data_dir):
     best_peers = [0.744, 0.860, 0.724, 0.844, 0.581, 0.471]
     assert (np.array(list(scores.values())) < 1.05 * np.array(best_peers)).all(), scores
     assert geometric_mean(scores.values()) < 0.64
+
+
+def test_one_wild_value_does_not_echo_for_years():
+    y = 100 + 3 * WEEK + np.random.default_rng(0).normal(size=len(T))
+    y[200] = 1e6
+    steps, predictions, _, _ = backtest(y)
+    assert rms(y[steps] - predictions) < 1.5

@@ -44,6 +44,9 @@ from adaptree.wrappers.forecaster.smoothing import absorb
 from adaptree.wrappers.forecaster.weights import is_time_to_reweigh, reweigh, start_afresh
 
 FEWEST_FOR_FLOOR = 10  # After so many steps, a target that has never been negative stays so.
+# A target further than so many ranges from all before it is cut off there, or its echo would come
+# back in every season. It widens the range in full, so a second one like it is believed.
+WILD, FEWEST_FOR_WILD = 3.0, 30
 TRIAL_STEPS = 5  # After the first season, the forecast moves away from repeating it in so many.
 MOST_NOT_POSITIVE = 0.02  # With a larger share of such targets, the logarithm has no say.
 
@@ -132,7 +135,10 @@ def _close_step(tracker: Tracker) -> None:
     if seen == 0:
         progress.first, progress.last = position, position - 1
         progress.lowest = progress.highest = target
-    now = seen % len(tracker.positions)
+    now, reach = seen % len(tracker.positions), WILD * (progress.highest - progress.lowest)
+    given = target
+    if reach > 0 and seen >= FEWEST_FOR_WILD:
+        target = min(max(target, progress.lowest - reach), progress.highest + reach)
     observe(tracker.channels, target, tracker.open_known)
     encode(tracker.channels, target, tracker.open_known, tracker.values[now])
     for channel in range(VIEWS, tracker.values.shape[1]):
@@ -148,7 +154,7 @@ def _close_step(tracker: Tracker) -> None:
     if progress.since_season == 1:  # Until now the seasonal smoothers had nothing to go by.
         for view in range(VIEWS):
             start_afresh(experts.weights[view])
-    progress.lowest, progress.highest = min(progress.lowest, target), max(progress.highest, target)
+    progress.lowest, progress.highest = min(progress.lowest, given), max(progress.highest, given)
     progress.not_positive += target <= 0
     progress.seen, progress.last, progress.open_weight = seen + 1, position, 0.0
 
