@@ -11,9 +11,19 @@ import numpy as np
 
 from adaptree.simd.compiling import rare_step
 from adaptree.simd.vectors import inner, padded
-from adaptree.wrappers.forecaster import ridge, smoothing, weights
 from adaptree.wrappers.forecaster.channels import PLAIN, VIEWS
-from adaptree.wrappers.forecaster.smoothing import CHANGE, OPINIONS, PARTS
+from adaptree.wrappers.forecaster.ridge import Ridge, learn, new_ridge
+from adaptree.wrappers.forecaster.smoothing import (
+    CHANGE,
+    OPINIONS,
+    PARTS,
+    Bank,
+    form_opinions,
+    last_season,
+    look_ahead,
+    new_bank,
+)
+from adaptree.wrappers.forecaster.weights import Weights, combine, new_weights, score
 
 LOSS_RATE, SHARPNESS = 0.005, 25.0
 LATEST_CHANGES = 2
@@ -28,9 +38,9 @@ ORIGIN = np.dtype(
 class Experts(NamedTuple):
     """The weights and the regressions have a band for each band of steps in each view."""
 
-    bank: smoothing.Bank
-    weights: tuple[weights.Weights, ...]
-    ridges: tuple[ridge.Ridge, ...]
+    bank: Bank
+    weights: tuple[Weights, ...]
+    ridges: tuple[Ridge, ...]
     origins: np.ndarray  # By slot.
     features: np.ndarray  # (slots, views, features)
     coefficients: np.ndarray  # Likewise.
@@ -46,15 +56,15 @@ class Experts(NamedTuple):
 
 
 def new_experts(seasons: tuple[float, ...], channels: int, bands: int, slots: int) -> Experts:
-    bank = smoothing.new_bank(seasons, channels)
+    bank = new_bank(seasons, channels)
     parts, opinions = len(bank.smoothers) * PARTS, len(bank.smoothers) * OPINIONS
     own = parts + 1 + LATEST_CHANGES
     width = padded(own + KNOWN_FEATURES * (channels - VIEWS))
     views = range(VIEWS)
     return Experts(
         bank=bank,
-        weights=tuple(weights.new_weights(bands, opinions, LOSS_RATE, SHARPNESS) for _ in views),
-        ridges=tuple(ridge.new_ridge(bands, own, width) for _ in views),
+        weights=tuple(new_weights(bands, opinions, LOSS_RATE, SHARPNESS) for _ in views),
+        ridges=tuple(new_ridge(bands, own, width) for _ in views),
         origins=np.zeros(slots, ORIGIN),
         features=np.zeros((slots, VIEWS, width)),
         coefficients=np.zeros((slots, VIEWS, width)),
@@ -69,14 +79,14 @@ def begin(
 ) -> None:
     """Forecast from the present step, whose channels are `recent[now]`. `recent` is a ring."""
     origin, parts, opinions = experts.origins[slot], experts.parts, experts.opinions
-    smoothing.look_ahead(experts.bank, steps, age, parts)
+    look_ahead(experts.bank, steps, age, parts)
     origin.steps, origin.age, origin.size = steps, age, experts.ridges[PLAIN].sizes[band]
-    origin.last_season = recent[now, PLAIN] + smoothing.last_season(experts.bank, steps, age)
+    origin.last_season = recent[now, PLAIN] + last_season(experts.bank, steps, age)
     for view in range(VIEWS):
         x, shares = experts.features[slot, view], experts.weights[view].values[band]
-        smoothing.form_opinions(parts[view], steps, age, opinions)
+        form_opinions(parts[view], steps, age, opinions)
         origin.latest[view] = recent[now, view]
-        origin.smoothed[view] = weights.combine(shares, opinions)
+        origin.smoothed[view] = combine(shares, opinions)
         at = parts.shape[1]
         for i in range(at):
             x[i] = parts[view, i]
@@ -86,8 +96,8 @@ def begin(
         at += 1 + LATEST_CHANGES
         for channel in range(VIEWS, len(parts)):
             # What the same smoothers miss in a known channel explains what they miss in the target.
-            smoothing.form_opinions(parts[channel], steps, age, opinions)
-            x[at] = recent[now, channel] + weights.combine(shares, opinions)
+            form_opinions(parts[channel], steps, age, opinions)
+            x[at] = recent[now, channel] + combine(shares, opinions)
             x[at + 1] = recent[now, channel]
             x[at + 2] = recent[now, channel] + parts[channel, PARTS - 1]
             at += KNOWN_FEATURES
@@ -102,8 +112,8 @@ def score_smoothers(experts: Experts, slot: int, band: int, values: np.ndarray) 
     origin, opinions = experts.origins[slot], experts.opinions
     for view in range(VIEWS):
         x = experts.features[slot, view]
-        smoothing.form_opinions(x, int(origin.steps), int(origin.age), opinions)
-        weights.score(experts.weights[view], band, opinions, values[view] - origin.latest[view])
+        form_opinions(x, int(origin.steps), int(origin.age), opinions)
+        score(experts.weights[view], band, opinions, values[view] - origin.latest[view])
 
 
 @rare_step
@@ -129,4 +139,4 @@ def learn_corrections(experts: Experts, slot: int, band: int, values: np.ndarray
     for view in range(VIEWS):
         target, error = values[view] - origin.smoothed[view], values[view] - origin.corrected[view]
         x = experts.features[slot, view]
-        ridge.learn(experts.ridges[view], band, int(origin.steps), x, target, error)
+        learn(experts.ridges[view], band, int(origin.steps), x, target, error)
