@@ -72,6 +72,9 @@ def test_every_way_of_giving_times_gives_the_same_forecast(new):
         (None, y, pd.Series(times.to_period("h"))),
         (None, y, list(times.to_period("h"))),
         (None, y, times.to_numpy().astype("M8[s]").astype(int)),
+        (None, y, list(times.astype(str))),
+        ({"when": times}, y, "when"),
+        ({"when": times.to_numpy().astype("M8[s]").astype(int)}, y, "when"),
         (None, pd.Series(y, times), None),
         (None, pd.Series(y, times.to_period("h")), None),
         (pd.DataFrame(index=times), y, None),
@@ -216,7 +219,7 @@ def test_only_seasons_that_help_are_said_to(new):
         (["2024-02-01"], "2 rows but 1 times"),
         ([1.7e12, 1.8e12], "row 0: .* too large for seconds"),
         (("Monday", "Tuesday"), "parse it first"),
-        ("date", "one time for each row"),
+        ("date", "a column's name, not 'date'"),
     ],
 )
 def test_a_bad_time_is_refused_and_changes_nothing(new, time, message):

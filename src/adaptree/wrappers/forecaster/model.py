@@ -18,7 +18,7 @@ from adaptree.errors import InputError, check_integer
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name, read_outcome
-from adaptree.inputs.times import read_times
+from adaptree.inputs.times import index_times, read_times, with_times
 from adaptree.option_names import option
 from adaptree.storage.snapshots import Snapshot
 from adaptree.wrappers.forecaster.seasons import check_seasons
@@ -120,7 +120,11 @@ class Forecaster(Wrapper):
     def _read(self, X: Any, count: int | None) -> Batch:
         X, time, y = X if isinstance(X, _TimedRows) else _TimedRows(X, None)
         batch = super()._read(X, len(time) if count is None and np.ndim(time) else count)
-        return batch.but(times=read_times(time, len(batch), y, X))
+        if time is None:
+            batch.times = times if len(times := index_times(y)) == len(batch) else index_times(X)
+        else:
+            batch.rows, batch.times = with_times(batch.rows, time)
+        return batch
 
     def forecast(self, X: Any = None, coverage: float = 0.9) -> Forecast:
         """The steps after the last row. This changes nothing.
