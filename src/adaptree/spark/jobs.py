@@ -1,24 +1,33 @@
 """The Spark jobs. Scheduling, checkpoints and recovery are all Spark's own."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from functools import partial
 from os import PathLike, fspath
 from typing import Any
 
-import pandas as pd
-import pyarrow  # noqa: F401  Spark needs it too, and would say so only later.
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
-from pyspark.sql.streaming.state import GroupState, GroupStateTimeout
-from pyspark.sql.types import BinaryType, StructType
+from pyspark.sql.streaming.state import GroupStateTimeout
+from pyspark.sql.types import StringType, StructType
 
 from adaptree.base.estimator import Estimator
 from adaptree.base.wrapper import check_model
+from adaptree.errors import check_number
+from adaptree.inputs.columns import Columns
 from adaptree.inputs.keys import check_key
-from adaptree.spark.transport import Transport
-from adaptree.spark.worker import learn_key, predict_key
+from adaptree.inputs.kinds import CATEGORY, NUMBER
+from adaptree.spark import streams
+from adaptree.spark.partitions import learn_partition, predict_partition
+from adaptree.spark.transport import Transport, plain_key
+from adaptree.spark.worker import Plan
 from adaptree.storage.files import from_bytes, to_bytes
-from adaptree.storage.snapshots import Functions
+from adaptree.storage.snapshots import Functions, own_functions
 from adaptree.wrappers.per_key import PerKey
+
+BATCH_SIZE = "spark.sql.execution.arrow.maxRecordsPerBatch"
+STATE_BYTES_PER_BATCH = 1 << 28  # An eighth of Arrow's limit, since some models grow.
 
 
 def run(
@@ -31,34 +40,39 @@ def run(
     features: Sequence[str] | None = None,
     weight: str | None = None,
     coverage: float | None = None,
+    quantiles: Sequence[float] | None = None,
+    model_column: str | None = None,
 ) -> tuple[DataFrame, DataFrame]:
     """Predict each row and then learn from it, key by key. Returns the predictions and the models.
 
     The predictions are the frame's columns, `prediction`, `lower` and `upper` if a `coverage` is
-    given, and `problem`, which says why a row was not used. The models are `key` and `model`, the
-    bytes of a saved file. Both are lazy, and each does the learning when it is computed.
+    given, the array `quantiles` if their levels are, and `problem`, which says why a row was not
+    used. The models are `key` and `model`, the bytes of a saved file. Both are lazy, and each does
+    the learning when it is computed.
 
     Args:
         model: What each key's model starts as; None means `Forest()`.
         features: The input columns. None means all but those that the other options name.
+        model_column: A further column of the predictions, with each key's model on its last row.
+            The models are then read from it, so if the predictions are cached, one pass gives both.
     """
     if frame.isStreaming:
         raise ValueError("this frame is streaming: use adaptree.spark.run_stream")
-    model = check_model(model)
-    transport = Transport(frame, key, order_by, target, features, weight, coverage)
-    plan, sent = transport.plan, transport.sent
+    model, transport = check_model(model), Transport(frame, key, coverage, quantiles)
+    transport.to_learn(order_by, target, features, weight)
+    rows = _in_order(transport.rows(), "order", "tie")
 
-    def predictions(rows: pd.DataFrame) -> pd.DataFrame:
-        return learn_key(plan, model, rows)[0]
+    def learn(saving: bool) -> DataFrame:
+        schema = transport.schema().add("model", "binary") if saving else transport.schema()
+        return rows.mapInArrow(partial(learn_partition, transport.plan, model, saving), schema)
 
-    def trained(rows: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"key": [rows["key"][0]], "model": [learn_key(plan, model, rows)[1]]})
-
-    models_schema = StructType([sent.schema["key"]]).add("model", BinaryType())
-    return (
-        transport.receive(sent.groupBy("key").applyInPandas(predictions, transport.schema)),
-        sent.dropna(subset="key").groupBy("key").applyInPandas(trained, models_schema),
-    )
+    if model_column is None:
+        return transport.receive(learn(saving=False)), transport.models(learn(saving=True))
+    transport.check_names(model_column)
+    answers = learn(saving=True)
+    predictions = transport.receive(answers, sql.col("model").alias(model_column))
+    # From the predictions themselves, since Spark finds what is cached by its plan.
+    return predictions, transport.models(predictions.toDF(*answers.columns))
 
 
 def run_stream(
@@ -71,28 +85,37 @@ def run_stream(
     features: Sequence[str] | None = None,
     weight: str | None = None,
     coverage: float | None = None,
+    quantiles: Sequence[float] | None = None,
+    timeout: timedelta | float | None = None,
 ) -> DataFrame:
     """As `run`, on a streaming frame. Returns the predictions, to be written in append mode.
 
     The models are kept in Spark's state store, from which `read_models` takes them. Each
     micro-batch is sorted by `order_by`. A row that comes later still is learned when it comes,
-    unless the model is `Lagged`, which cannot go back in time: then it is reported as a problem.
+    unless the model cannot go back in time, as with `Lagged`: then it is reported as a problem.
+
+    A key that has had no row for `timeout`, a timedelta or seconds, loses its model.
     """
     if not frame.isStreaming:
         raise ValueError("this frame is not streaming: use adaptree.spark.run")
-    model = check_model(model)
-    transport = Transport(frame, key, order_by, target, features, weight, coverage)
-    plan = transport.plan
+    model, transport = check_model(model), Transport(frame, key, coverage, quantiles)
+    transport.to_learn(order_by, target, features, weight)
+    milliseconds, expiry = None, GroupStateTimeout.NoTimeout
+    if timeout is not None:
+        seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+        milliseconds = math.ceil(1000 * check_number("timeout", seconds, 0, 1e12))
+        expiry = GroupStateTimeout.ProcessingTimeTimeout
+    rows = transport.rows()
+    _limit_batches(frame.sparkSession, _state_size(model, transport.plan, rows.schema))
 
-    def step(_: Any, chunks: Iterable[pd.DataFrame], state: GroupState) -> Iterator[pd.DataFrame]:
-        rows = pd.concat(chunks, ignore_index=True)
-        answers, saved = learn_key(plan, model, rows, bytes(state.get[0]) if state.exists else None)
-        if saved is not None:
-            state.update((saved,))
-        yield answers
-
-    answers = transport.sent.groupBy("key").applyInPandasWithState(
-        step, transport.schema, "model binary", "append", GroupStateTimeout.NoTimeout
+    packed = StructType([rows.schema["key"]]).add("parcel", "binary")
+    functions = own_functions(model.snapshot().description)
+    learn = partial(streams.learn_key, transport.plan, model, functions, milliseconds)
+    answers = (
+        rows.mapInArrow(streams.pack_rows, packed)
+        .groupBy("key")
+        .applyInPandasWithState(learn, "parcel binary", "model binary", "append", expiry)
+        .mapInArrow(streams.unpack_rows, transport.schema())
     )
     return transport.receive(answers)
 
@@ -104,31 +127,37 @@ def predict(
     key: str,
     order_by: str | None = None,
     coverage: float | None = None,
+    quantiles: Sequence[float] | None = None,
+    delay: float | str | None = None,
     functions: Functions = (),
 ) -> DataFrame:
     """Predict each row with its key's model, learning nothing. The columns are as from `run`.
 
-    `Lagged` models run freely along each key's rows, and need `order_by`. `functions` is as in
-    `adaptree.load`.
+    `Lagged` models and forecasters run freely along each key's rows, and need `order_by`. `delay`
+    is as in a model's `predict`: a number of rows, or the name of a column that has one for each
+    row. `functions` is as in `adaptree.load`.
     """
     if frame.isStreaming:
         raise ValueError("this frame is streaming: call predict from its foreachBatch")
-    transport = Transport(frame, key, order_by, coverage=coverage, learning=False)
-    plan, functions = transport.plan, list(functions)
-    key_type = transport.sent.schema["key"].dataType
-    models = _check_models(models).select(sql.col("key").try_cast(key_type).alias("key"), "model")
-
-    def answer(rows: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-        return predict_key(plan, rows, list(found["model"]), functions)
-
-    groups = transport.sent.groupBy("key").cogroup(models.groupBy("key"))
-    return transport.receive(groups.applyInPandas(answer, transport.schema))
+    transport = Transport(frame, key, coverage, quantiles)
+    transport.to_predict(order_by, delay)
+    rows = transport.rows()
+    key_type = rows.schema["key"].dataType
+    models = _check_models(models).select(
+        plain_key(sql.col("key").try_cast(key_type), key_type).alias("key"),
+        sql.ifnull("model", sql.lit(b"")).alias("model"),
+    )
+    both = rows.unionByName(models, allowMissingColumns=True)
+    both = _in_order(both, sql.isnull("model"), *([] if order_by is None else ["order", "tie"]))
+    answer = partial(predict_partition, transport.plan, list(functions))
+    return transport.receive(both.mapInArrow(answer, transport.schema()))
 
 
 def read_models(spark: SparkSession, checkpoint: str | PathLike[str]) -> DataFrame:
     """The models of a `run_stream` query, as of the last micro-batch in its checkpoint."""
     state = spark.read.format("statestore").load(fspath(checkpoint))
-    return state.select("key.key", "value.groupState.model")
+    expand = sql.udf(streams.expand, "binary", useArrow=False)  # Arrow's batches hold too many.
+    return state.select("key.key", expand("value.groupState.model").alias("model"))
 
 
 def collect_models(models: DataFrame, *, functions: Functions = ()) -> PerKey:
@@ -149,6 +178,26 @@ def collect_models(models: DataFrame, *, functions: Functions = ()) -> PerKey:
 
 
 def _check_models(models: DataFrame) -> DataFrame:
-    if "key" not in models.columns or ("model", "binary") not in models.dtypes:
+    types = {name.lower(): dtype for name, dtype in models.dtypes}
+    if "key" not in types or types.get("model") != "binary":
         raise ValueError(f"models must have the columns key and model, not {models.columns}")
     return models.select("key", "model")
+
+
+def _in_order(rows: DataFrame, *within_key: Any) -> DataFrame:
+    return rows.repartition("key").sortWithinPartitions("key", *within_key).drop("tie")
+
+
+def _state_size(model: Estimator, plan: Plan, schema: StructType) -> int:
+    """Roughly the bytes of a key's model. Text takes far more room than other inputs."""
+    is_text = (isinstance(schema[column].dataType, StringType) for column in plan.inputs.values())
+    sample = model.clone()
+    sample.widen(Columns(tuple(plan.inputs), tuple(CATEGORY if t else NUMBER for t in is_text)))
+    return max(len(to_bytes(sample)), len(to_bytes(model)))
+
+
+def _limit_batches(spark: SparkSession, state_size: int) -> None:
+    """Spark batches states by count, not by bytes, and has no setting for one query alone."""
+    most = max(STATE_BYTES_PER_BATCH // state_size, 1)
+    if not 0 < int(spark.conf.get(BATCH_SIZE) or 0) <= most:
+        spark.conf.set(BATCH_SIZE, most)

@@ -1,11 +1,10 @@
 """The columns that go to the Python workers and come back.
 
-Rows travel as pandas frames, which would round long integers beside a null, confuse NaN with
-null, shift the hour that repeats in autumn, and fail on the year 9999. So such columns travel as
-plain numbers, with their nulls apart. All are renamed by position, so that no name is special.
+The user's columns travel as Arrow data that the workers only hand on, renamed by position so that
+no name is special. Beside them go the columns that the workers read, named after their roles.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -13,167 +12,183 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as sql
 from pyspark.sql import types as kinds
 
-from adaptree.errors import check_number
-from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER
-from adaptree.spark.worker import Feature, Plan
-
-Convert = Callable[[Column], Column]
+from adaptree.base.estimator import interval_levels, quantile_levels
+from adaptree.inputs.rows import NOTHING, read_delays
+from adaptree.spark.worker import Plan
 
 _NUMBERS = (kinds.NumericType, kinds.BooleanType)
 _DATES = (kinds.DateType, kinds.TimestampType, kinds.TimestampNTZType)
-_INPUTS = (*_NUMBERS, *_DATES, kinds.StringType)
+_ORDERS = (*_NUMBERS, *_DATES, kinds.StringType)
+_TIME_OF_DAY = getattr(kinds, "TimeType", ())  # From Spark 4.1 on.
+_INPUTS = (*_ORDERS, kinds.DayTimeIntervalType, _TIME_OF_DAY)
 
 
 class Transport:
-    """`sent` is what the workers get, `schema` what they return, and `plan` their instructions."""
+    """Give each column its role, send `rows()` with the `plan`, and `receive` the answers."""
 
-    def __init__(
-        self,
-        frame: DataFrame,
-        key: str,
-        order_by: str | None,
-        target: str | None = None,
-        features: Sequence[str] | None = None,
-        weight: str | None = None,
-        coverage: float | None = None,
-        learning: bool = True,
-    ) -> None:
-        self._types = {field.name: field.dataType for field in frame.schema}
-        self._columns = {name: f"c{place}" for place, name in enumerate(frame.columns)}
-        coverage = 0.0 if coverage is None else check_number("coverage", coverage, 0, 1)
-        answers = ["prediction", *(["lower", "upper"] if coverage else [])]
-        self._added = [*answers, "problem"]
-        names = [*frame.columns, *self._added]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"the result would have two columns {repeated[0]!r}: rename yours")
-
-        roles = {"key": _as_key(*self._find("key", key, kinds.StringType, kinds.IntegralType))}
-        for role, name in ("target", target), ("weight", weight):
-            if name is not None or (learning and role == "target"):
-                roles[role] = self._find(role, name, *_NUMBERS)[0].cast("double")
-        inputs = []
-        for name in self._choose_features(features, key, order_by, target, weight):
-            column, dtype = self._find("features", name, *_INPUTS)
-            kind = DATETIME if isinstance(dtype, _DATES) else NUMBER
-            feature = Feature(name, self._columns[name], kind)
-            if isinstance(dtype, kinds.StringType):
-                feature = feature._replace(kind=CATEGORY)
-            elif not isinstance(dtype, kinds.DoubleType):
-                feature = feature._replace(column=f"{feature.column}_input")
-                roles[feature.column] = _as_number(column, dtype)
-            inputs.append(feature)
-        if order_by is not None or learning:
-            roles |= _as_order(*self._find("order_by", order_by, *_INPUTS))
-            # Spark gives tied rows in any order. A hash fixes one that says nothing of the target.
-            used = {target, weight, *(feature.name for feature in inputs)}
-            tied = [column for name, column in self._columns.items() if name in used]
-            roles["tie"] = sql.xxhash64(sql.lit(0), *tied)
-
-        carried = self._pack()
-        self.sent = frame.toDF(*self._columns.values()).select(
-            *(column.alias(name) for name, column in (carried | roles).items())
+    def __init__(self, frame: DataFrame, key: str, coverage: float | None, quantiles: Any) -> None:
+        self._fields = {f"c{place}": field for place, field in enumerate(frame.schema)}
+        self._frame = frame.toDF(*self._fields)
+        self._roles: dict[str, Column] = {}
+        self.plan = Plan(
+            carried=tuple(self._fields),
+            inputs={},
+            interval=NOTHING if coverage is None else interval_levels(coverage),
+            quantiles=NOTHING if quantiles is None else quantile_levels(quantiles),
+            ignore_case=str(frame.sparkSession.conf.get("spark.sql.caseSensitive")).lower()
+            != "true",
         )
-        self.plan = Plan(tuple(carried), tuple(inputs), coverage)
-        self.schema = kinds.StructType([self.sent.schema[name] for name in carried]).toNullable()
-        for name in answers:
-            self.schema.add(name, kinds.DoubleType())
-        self.schema.add("problem", kinds.StringType())
+        self._answers = kinds.StructType().add("prediction", "double")
+        if coverage is not None:
+            self._answers.add("lower", "double").add("upper", "double")
+        if quantiles is not None:
+            self._answers.add("quantiles", kinds.ArrayType(kinds.DoubleType()))
+        self._answers.add("problem", "string")
+        self.check_names()
+        self._key = self._find("key", key, kinds.StringType, kinds.IntegralType)
+        self._roles["key"] = plain_key(sql.col(self._key), self._type(self._key))
 
-    def receive(self, answers: DataFrame) -> DataFrame:
+    def to_learn(
+        self, order_by: str, target: str, features: Sequence[str] | None, weight: str | None
+    ) -> None:
+        outcomes = [self._add_number("target", target)]
+        outcomes += [] if weight is None else [self._add_number("weight", weight)]
+        order = self._find("order_by", order_by, *_ORDERS)
+        if features is None:
+            others = [c for c in self._fields if c not in (self._key, order, *outcomes)]
+            features = [self._fields[column].name for column in others]
+        names = [] if isinstance(features, str) else features
+        inputs = [self._find("features", name, *_INPUTS) for name in names]
+        if isinstance(features, str) or outcomes[0] in inputs:
+            raise ValueError(f"features must be a list of columns, without the target {target!r}")
+        self._add_inputs(inputs)
+        self._add_order(order, [*outcomes, *inputs])
+
+    def to_predict(self, order_by: str | None, delay: float | str | None) -> None:
+        """Each model picks the columns that it knows."""
+        inputs = [column for column in self._fields if isinstance(self._type(column), _INPUTS)]
+        self._add_inputs(inputs)
+        if order_by is not None:
+            self._add_order(self._find("order_by", order_by, *_ORDERS), inputs)
+        if isinstance(delay, str):
+            self._add_number("delay", delay)
+        elif delay is not None:
+            self._roles["delay"] = sql.lit(read_delays(delay, 1).item())
+
+    def rows(self) -> DataFrame:
+        carried = {c: self._convert(c, _portable(self._type(c))) for c in self._fields}
+        return self._frame.select(*(c.alias(name) for name, c in (carried | self._roles).items()))
+
+    def schema(self) -> kinds.StructType:
+        """That of the workers' answers."""
+        carried = [kinds.StructField(c, _portable(self._type(c))) for c in self._fields]
+        return kinds.StructType([*carried, *self._answers])
+
+    def receive(self, answers: DataFrame, *more: Column) -> DataFrame:
         """The workers' frame, with the user's columns as they were."""
         restored = []
-        for name, column in self._columns.items():
-            value = sql.col(column)
-            if codec := _codec(self._types[name]):
-                value = sql.when(~sql.col(f"{column}_null"), codec[1](value))
-            restored.append(value.alias(name))
-        return answers.select(*restored, *self._added)
+        for column, field in self._fields.items():
+            # A watermark does not hold past the models, and would make later steps drop rows.
+            metadata = {k: v for k, v in field.metadata.items() if "watermark" not in k}
+            value = self._convert(column, field.dataType)
+            restored.append(value.alias(field.name, metadata=metadata))
+        return answers.select(*restored, *self._answers.names, *more)
 
-    def _pack(self) -> dict[str, Column]:
-        carried = {}
-        for name, column in self._columns.items():
-            value = carried[column] = sql.col(column)
-            if isinstance(self._types[name], kinds.StringType):
-                carried[column] = sql.make_valid_utf8(value)
-            elif codec := _codec(self._types[name]):
-                carried[column], carried[f"{column}_null"] = codec[0](value), value.isNull()
-        return carried
+    def models(self, answers: DataFrame) -> DataFrame:
+        """The models among the workers' answers."""
+        key = self._roles["key"].alias("key")
+        return answers.where(sql.isnotnull("model")).select(key, "model")
 
-    def _find(self, option: str, name: Any, *allowed: type) -> tuple[Column, kinds.DataType]:
-        if not isinstance(name, str) or name not in self._types:
-            nearest = get_close_matches(str(name), self._types, cutoff=0)
+    def check_names(self, *more: str) -> None:
+        own = [field.name for field in self._fields.values()]
+        for name in *own, *self._answers.names, *more:
+            same = [name] * own.count(name) if name in own else self.plan.matches(name, own)
+            if len(same) + [*self._answers.names, *more].count(name) > 1:
+                raise ValueError(f"the result would have two columns {name!r}: rename yours")
+
+    def _find(self, option: str, name: Any, *allowed: Any) -> str:
+        columns = {field.name: column for column, field in self._fields.items()}
+        if len(found := self.plan.matches(name, columns)) != 1:
+            nearest = get_close_matches(str(name), columns, cutoff=0)
             raise ValueError(f"{option}: there is no column {name!r}; the nearest are {nearest}")
-        if not isinstance(dtype := self._types[name], allowed):
+        if not isinstance(dtype := self._type(columns[found[0]]), allowed):
             raise ValueError(f"{option}: the column {name!r} cannot be {dtype.simpleString()}")
-        return sql.col(self._columns[name]), dtype
+        return columns[found[0]]
 
-    def _choose_features(
-        self,
-        features: Sequence[str] | None,
-        key: str,
-        order_by: str | None,
-        target: str | None,
-        weight: str | None,
-    ) -> list[str]:
-        if target is None:  # In predicting, each model picks the columns that it knows.
-            return [name for name, dtype in self._types.items() if isinstance(dtype, _INPUTS)]
-        if features is None:
-            return [name for name in self._types if name not in (key, order_by, target, weight)]
-        if isinstance(features, str) or target in features:
-            raise ValueError(f"features must be a list of columns, without the target {target!r}")
-        return list(dict.fromkeys(features))
+    def _type(self, column: str) -> kinds.DataType:
+        return self._fields[column].dataType
+
+    def _convert(self, column: str, dtype: kinds.DataType) -> Column:
+        """To the type in which the column travels, or back."""
+        if _portable(self._type(column)) == self._type(column):
+            return sql.col(column)
+        return sql.col(column).cast(kinds.ArrayType(dtype).toNullable().elementType)
+
+    def _add_number(self, role: str, name: str) -> str:
+        column = self._find(role, name, *_NUMBERS)
+        self._roles[role] = sql.col(column).cast("double")
+        return column
+
+    def _add_inputs(self, columns: list[str]) -> None:
+        """Most are read as they are. Python would misread the rest, or read them slowly."""
+        for column in columns:
+            dtype, source = self._type(column), f"{column}_input"
+            if isinstance(dtype, kinds.StringType):
+                self._roles[source] = _text(sql.col(column))
+            elif isinstance(dtype, kinds.TimestampType):  # The session's local time.
+                self._roles[source] = sql.col(column).cast("timestamp_ntz")
+            elif isinstance(dtype, kinds.DecimalType | kinds.BooleanType):
+                self._roles[source] = sql.col(column).cast("double")
+            self.plan.inputs[self._fields[column].name] = (
+                source if source in self._roles else column
+            )
+
+    def _add_order(self, column: str, used: list[str]) -> None:
+        """`order` is exact, and null where it is missing. `time` is as in a `Batch`."""
+        order, dtype = sql.col(column), self._type(column)
+        if isinstance(dtype, kinds.StringType):
+            order = _text(order)
+        elif isinstance(dtype, _DATES):
+            epoch = sql.lit("1970-01-01").cast("timestamp_ntz")
+            local = sql.timestamp_diff("MICROSECOND", epoch, order.cast("timestamp_ntz"))
+            self._roles["time"] = local / 1e6
+            order = sql.unix_micros(order) if isinstance(dtype, kinds.TimestampType) else local
+        else:
+            time = self._roles["time"] = order.cast("double")
+            if isinstance(dtype, kinds.FloatType | kinds.DoubleType):
+                order = sql.when(sql.abs(time) < float("inf"), time)  # NaN is greater still.
+            elif not isinstance(dtype, kinds.DecimalType):
+                order = order.cast("long")
+        # Spark gives tied rows in any order. A hash fixes one that says nothing of the target.
+        tie = sql.xxhash64(sql.lit(0), *(column for column in self._fields if column in used))
+        self._roles |= {"order": order, "tie": tie}
 
 
-def _codec(dtype: kinds.DataType) -> tuple[Convert, Convert] | None:
-    """The conversions to and from plain numbers, for a type that pandas would not keep."""
-
-    def whole(column: Column) -> Column:
-        return sql.coalesce(column, sql.lit(0))
-
-    if isinstance(dtype, kinds.LongType):
-        return whole, lambda column: column
-    if isinstance(dtype, kinds.TimestampType):
-        return lambda column: whole(sql.unix_micros(column)), sql.timestamp_micros
-    if isinstance(dtype, kinds.TimestampNTZType):
-        return lambda column: whole(_clock_micros(column)), _from_clock_micros
-    if isinstance(dtype, kinds.DateType):
-        return lambda column: whole(sql.unix_date(column)), sql.date_from_unix_date
-    if isinstance(dtype, kinds.FloatType | kinds.DoubleType):
-        return lambda column: column, lambda column: sql.ifnull(column, sql.lit("NaN").cast(dtype))
-    return None
+def plain_key(column: Column, dtype: kinds.DataType) -> Column:
+    return _text(column) if isinstance(dtype, kinds.StringType) else column.cast("long")
 
 
-def _as_key(column: Column, dtype: kinds.DataType) -> Column:
-    is_text = isinstance(dtype, kinds.StringType)
-    return sql.make_valid_utf8(column) if is_text else column.cast("long")
+def _text(column: Column) -> Column:
+    """Valid UTF-8 without a collation, so that Spark and Python compare it alike."""
+    return sql.make_valid_utf8(column.cast("binary").cast("string"))
 
 
-def _as_number(column: Column, dtype: kinds.DataType) -> Column:
-    """As in `inputs.values`: a timestamp is its local time in seconds, here the session's."""
-    return _clock_micros(column) / 1e6 if isinstance(dtype, _DATES) else column.cast("double")
-
-
-def _as_order(column: Column, dtype: kinds.DataType) -> dict[str, Column]:
-    if isinstance(dtype, kinds.StringType):
-        order, missing = sql.ifnull(sql.make_valid_utf8(column), sql.lit("")), column.isNull()
-    elif isinstance(dtype, kinds.FractionalType):
-        order = column.cast("double")
-        missing = order.isNull() | sql.isnan(order) | (sql.abs(order) == float("inf"))
+def _portable(dtype: kinds.DataType) -> kinds.DataType:
+    """The type itself or, if PySpark's Arrow refuses it, one that holds the same values."""
+    if isinstance(dtype, kinds.YearMonthIntervalType | kinds.CalendarIntervalType):
+        return kinds.StringType()
+    if isinstance(dtype, kinds.ArrayType):
+        nullable = dtype.containsNull or dtype.elementType == kinds.NullType()
+        other: Any = kinds.ArrayType(_portable(dtype.elementType), nullable)
+    elif isinstance(dtype, kinds.MapType):
+        other = kinds.MapType(
+            _portable(dtype.keyType), _portable(dtype.valueType), dtype.valueContainsNull
+        )
+    elif isinstance(dtype, kinds.StructType):
+        other, unique = kinds.StructType(), len(set(dtype.names)) == len(dtype)
+        for place, field in enumerate(dtype):
+            name = field.name if unique else str(place)
+            other.add(name, _portable(field.dataType), field.nullable, field.metadata)
     else:
-        if isinstance(dtype, _DATES):
-            instant = isinstance(dtype, kinds.TimestampType)
-            column = sql.unix_micros(column) if instant else _clock_micros(column)
-        order, missing = sql.ifnull(column.cast("long"), sql.lit(0)), column.isNull()
-    return {"order": order, "unordered": missing}
-
-
-def _clock_micros(column: Column) -> Column:
-    return sql.timestamp_diff("MICROSECOND", _epoch(), column.cast("timestamp_ntz"))
-
-
-def _from_clock_micros(column: Column) -> Column:
-    return sql.timestamp_add("MICROSECOND", column, _epoch())
-
-
-def _epoch() -> Column:
-    return sql.lit("1970-01-01").cast("timestamp_ntz")
+        return dtype
+    return dtype if other == dtype else other.toNullable()

@@ -1,159 +1,162 @@
-"""What a Python worker does with the rows of one key.
+"""What a Python worker does with some rows.
 
 Spark retries a task that raises, and a restarted query meets the same rows again. So no row may
 raise: one that cannot be used gets no prediction, and the reason in the column `problem`.
 """
 
-import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as compute
 
-from adaptree.base.estimator import Estimator, interval_levels
+from adaptree.base.estimator import Estimator
 from adaptree.base.pieces import past_faults
 from adaptree.base.protocol import Batch, Result
-from adaptree.inputs.kinds import CATEGORY
-from adaptree.inputs.rows import NOTHING, Rows
-from adaptree.inputs.values import encode_all
-from adaptree.storage.files import from_bytes, to_bytes
-from adaptree.storage.snapshots import own_functions
+from adaptree.errors import InputError, RowError
+from adaptree.inputs.keys import Key
+from adaptree.inputs.rows import Rows, read_rows
 
-LATE = "it came after later rows of its key, and a Lagged model cannot go back in time"
+Batches = Iterator[pa.RecordBatch]
 
-
-class Feature(NamedTuple):
-    name: str  # The user's, by which the model knows it.
-    column: str
-    kind: int
+CHUNK_BYTES = 1 << 23  # Rows are worked on in chunks of about this size, whatever Spark sends.
 
 
 class Plan(NamedTuple):
     carried: tuple[str, ...]  # The columns that go back with the answers.
-    features: tuple[Feature, ...]
-    coverage: float  # 0 for no intervals.
+    inputs: dict[str, str]  # The column to read, by the user's name.
+    interval: np.ndarray  # The levels of the two bounds, or none.
+    quantiles: np.ndarray
+    ignore_case: bool
+
+    def matches(self, name: Any, names: Collection[Any]) -> list[Any]:
+        """Those of `names` that Spark would take `name` for. An exact match shuts out the rest."""
+        if not isinstance(name, str):
+            return []
+        if name in names:
+            return [name]
+        return [other for other in names if self.ignore_case and str(other).lower() == name.lower()]
+
+    def for_model(self, model: Estimator, learning: bool) -> "Plan":
+        """With the inputs spelled as the model knows them. Only learning takes further ones."""
+        unknown, known = dict(self.inputs), {}
+        for name in sorted(model.columns, key=lambda name: name not in self.inputs):
+            if found := self.matches(name, unknown):
+                known[name] = unknown.pop(found[0])
+        return self._replace(inputs=known | unknown if learning else known)
 
 
-def learn_key(
-    plan: Plan, start: Estimator, frame: pd.DataFrame, saved: bytes | None = None
-) -> tuple[pd.DataFrame, bytes | None]:
-    """The answers, and the model after them. It goes on from `saved`, or else from `start`."""
-    group = _Group(plan, frame)
-    if not group.has_key:
-        return group.answers(), None
-    notes: dict[str, Any] = {}
-    if saved is None:
-        model = copy.deepcopy(start)
-    else:
-        model, notes = from_bytes(
-            saved, "a key's state", own_functions(start.snapshot().description)
-        )
-    if model.sequential and group.steps.any():
-        order = group.frame["order"]
-        if "latest" in notes:
-            group.refuse((order < notes["latest"]).to_numpy(), LATE)
-        if group.steps.any():
-            notes = {"latest": order[group.steps].iloc[-1:].tolist()[0]}
-    group.advance(model, *group.read_outcomes())
-    return group.answers(), to_bytes(model, notes)
+def in_chunks(batches: Batches) -> Iterator[pa.Table]:
+    waiting, size = [], 0
+    for batch in filter(len, batches):
+        waiting.append(batch)
+        if (size := size + batch.get_total_buffer_size()) >= CHUNK_BYTES:
+            yield pa.Table.from_batches(waiting).combine_chunks()
+            waiting, size = [], 0
+    if waiting:
+        yield pa.Table.from_batches(waiting).combine_chunks()
 
 
-def predict_key(
-    plan: Plan, frame: pd.DataFrame, found: list[bytes], functions: Sequence[Callable[..., Any]]
-) -> pd.DataFrame:
-    """The answers of the one model in `found`."""
-    try:
-        if len(found) != 1:
-            raise ValueError(f"its key has {len(found) or 'no'} models")
-        model = from_bytes(bytes(found[0] or b""), "its key's model", functions)[0]
-        if model.sequential and "order" not in frame:
-            raise ValueError("a Lagged model needs order_by")
-    except ValueError as error:
-        group = _Group(plan._replace(features=()), frame)
-        group.refuse(group.steps, str(error))
-        return group.answers()
-    known = model.columns
-    group = _Group(
-        plan._replace(features=tuple(f for f in plan.features if f.name in known)), frame
-    )
-    group.advance(model, NOTHING, NOTHING)
-    return group.answers()
+def regroup(batches: Batches) -> Batches:
+    """Few large batches, which Spark takes faster than many small ones."""
+    return (batch for table in in_chunks(batches) for batch in table.to_batches())
 
 
-class _Group:
-    """One key's rows in order, and what becomes of each."""
+def key_spans(table: pa.Table) -> list[tuple[Key | None, slice]]:
+    """Each key with its rows, in a table where those lie together."""
+    runs = compute.run_end_encode(table["key"].combine_chunks())
+    spans = (slice(*ends) for ends in pairwise([0, *runs.run_ends.to_pylist()]))
+    return list(zip(runs.values.to_pylist(), spans, strict=True))
 
-    def __init__(self, plan: Plan, frame: pd.DataFrame) -> None:
-        if "order" in frame:
-            frame = frame.sort_values(["order", "tie"], ignore_index=True)
-        self.frame, self._plan, count = frame, plan, len(frame)
-        self._predictions, self._bounds = np.full(count, np.nan), np.full((count, 2), np.nan)
+
+class Chunk:
+    """Rows that are in order within each key, and what becomes of each."""
+
+    def __init__(self, plan: Plan, table: pa.Table) -> None:
+        self._plan, self._table, count = plan, table, len(table)
         self._problems = np.full(count, None)
         self._good = np.ones(count, bool)
         self.steps = np.ones(count, bool)  # The rows that the model gets, even if only as a gap.
+        roles = table.column_names
+        for role, what in ("key", "the key"), ("order", "its place in the order"):
+            if role in roles and table[role].null_count:
+                self.refuse(table[role].is_null().to_numpy(), f"{what} is missing")
 
-        self.has_key = bool(frame["key"].iloc[:1].notna().any())
-        if not self.has_key:
-            self.refuse(self.steps, "the key is missing")
-        if "order" in frame:
-            self.refuse(frame["unordered"].to_numpy(), "its place in the order is missing")
-        values = np.empty((count, len(plan.features)))
-        for place, (name, column, kind) in enumerate(plan.features):
-            if kind == CATEGORY:
-                codes, words = frame[column].factorize()
-                values[:, place] = np.append(encode_all(words.tolist(), name)[1], np.nan)[codes]
-            else:
-                values[:, place] = self._read_numbers(column, f"the column {name!r}")
-        names = tuple(feature.name for feature in plan.features)
-        self._rows = Rows(names, tuple(feature.kind for feature in plan.features), values, False)
+        inputs = {n: self._read(column, f"the column {n!r}") for n, column in plan.inputs.items()}
+        rows = read_rows(inputs) if inputs else Rows((), (), np.empty((count, 0)), False)
+        batch = self._batch = Batch(rows, levels=np.append(plan.interval, plan.quantiles))
+        if "time" in roles:
+            batch.times = table["time"].to_numpy()
+        if "delay" in roles:
+            delays = table["delay"].to_numpy()
+            self.report(~(delays >= 0), "the delay must be 0 or more")
+            batch.delays = np.where(delays >= 0, delays, 0.0)
+        if "target" in roles:
+            batch.targets, batch.learning = self._read("target", "the target"), True
+            weights = self._read("weight", "the weight") if "weight" in roles else np.ones(count)
+            self.report(~(weights >= 0), "the weight must be 0 or more")
+            batch.weights = np.where(self._good, weights, 0.0)  # So a bad row shifts no lags.
+        self._result = Result(np.zeros(count), np.zeros((count, len(batch.levels))))
 
-    def read_outcomes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The targets and the weights. A bad row has weight 0, so that it shifts no lags."""
-        y, w = self._read_numbers("target", "the target"), np.ones(len(self.frame))
-        if "weight" in self.frame:
-            w = self._read_numbers("weight", "the weight")
-            self._report(~(w >= 0), "the weight must be 0 or more")
-        return y, np.where(self._good, w, 0.0)
+    def report(self, rows: np.ndarray, problem: str) -> None:
+        """Each row keeps its first problem. `rows` is a mask or row numbers."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        self._problems[rows[self._good[rows]]] = problem
+        self._good[rows] = False
 
     def refuse(self, rows: np.ndarray, problem: str) -> None:
-        self._report(rows, problem)
-        self.steps = self.steps & ~rows
+        self.report(rows, problem)
+        self.steps[rows] = False
 
-    def advance(self, model: Estimator, y: np.ndarray, w: np.ndarray) -> None:
-        """Give the rows to the model, passing over any that it refuses."""
-        steps, coverage = np.flatnonzero(self.steps), self._plan.coverage
-        levels = interval_levels(coverage) if coverage else NOTHING
-        batch = Batch(self._rows, y, w, len(y) > 0, levels).take(steps)
+    def advance(self, model: Estimator, span: slice = slice(0, None)) -> None:
+        """Give one key's rows to its model, passing over any that it refuses."""
+        steps = span.start + np.flatnonzero(self.steps[span])
+        batch = self._batch.take(steps)
+        if model.sequential and not batch.learning:
+            batch.delays = _along_free_run(batch)
         for part, outcome in past_faults(model, batch):
             if isinstance(outcome, Result):
-                self._predictions[steps[part]] = outcome.predictions
-                self._bounds[steps[part], : len(levels)] = outcome.quantiles
-            else:
-                self._report(steps[part], str(outcome.at(None)))
+                self._result.put(steps[part], outcome)
+                continue
+            self.report(steps[part], str(outcome.at(None)))
+            if model.sequential and batch.learning and isinstance(outcome, InputError):
+                with suppress(RowError):
+                    model.advance(_as_gap(batch.take(part)))
 
-    def answers(self) -> pd.DataFrame:
-        predictions = np.where(self._good, self._predictions, np.nan)
-        added: dict[str, Any] = {"prediction": predictions}
-        if self._plan.coverage:
-            added["lower"], added["upper"] = np.where(self._good, self._bounds.T, np.nan)
-        added["problem"] = pd.Series(self._problems, dtype=object)
-        answers = {name: self.frame[name] for name in self._plan.carried} | added
-        return pd.DataFrame({name: _unchunked(column) for name, column in answers.items()})
+    def answers(self, span: slice = slice(None)) -> pa.Table:
+        (predictions, quantiles), bad, plan = self._result.take(span), ~self._good[span], self._plan
+        numbers = {"prediction": predictions}
+        if len(plan.interval):
+            numbers["lower"], numbers["upper"] = quantiles.T[:2]
+        added = {name: pa.array(values, mask=bad) for name, values in numbers.items()}
+        if count := len(plan.quantiles):
+            starts = np.arange(len(bad) + 1, dtype=np.int32) * count
+            values = quantiles[:, -count:].ravel()
+            added["quantiles"] = pa.ListArray.from_arrays(starts, values, mask=pa.array(bad))
+        added["problem"] = pa.array(self._problems[span], pa.string())
+        answers = self._table.select(plan.carried)[span]
+        for name, column in added.items():
+            answers = answers.append_column(name, column)
+        return answers
 
-    def _read_numbers(self, column: str, what: str) -> np.ndarray:
-        values = self.frame[column].to_numpy(np.float64, na_value=np.nan)
-        if (infinite := np.isinf(values)).any():
-            self._report(infinite, f"{what} is infinite")
+    def _read(self, column: str, what: str) -> np.ndarray:
+        values = self._table[column].to_numpy()
+        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+            self.report(infinite, f"{what} is infinite")
             return np.where(infinite, np.nan, values)
         return values
 
-    def _report(self, rows: np.ndarray, problem: str) -> None:
-        """Each row keeps its first problem. `rows` is a mask or row numbers."""
-        self._problems[rows] = np.where(self._good[rows], problem, self._problems[rows])
-        self._good[rows] = False
+
+def _along_free_run(batch: Batch) -> np.ndarray:
+    """Each row's own delay, so that the run goes on at the right step after a refused row."""
+    places = np.arange(len(batch), dtype=float)
+    delays = batch.delays if len(batch.delays) else places
+    return places + np.maximum.accumulate(np.maximum(delays - places, 0))
 
 
-def _unchunked(column: Any) -> Any:
-    """pandas 3 may keep text in several Arrow chunks, or in none, and Spark takes only one."""
-    return column.astype(object) if isinstance(column.dtype, pd.StringDtype) else column
+def _as_gap(row: Batch) -> Batch:
+    blank = row.rows._replace(values=np.full_like(row.rows.values, np.nan))
+    return row.but(rows=blank, targets=np.array([np.nan]), weights=np.zeros(1))
