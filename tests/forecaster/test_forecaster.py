@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
 from adaptree.storage.snapshots import revive
+from adaptree.wrappers.forecaster import state
 from tests.models import fingerprint
 
 ROWS = 400
@@ -116,6 +117,35 @@ def test_a_model_that_diverges_loses_nothing():
     with pytest.raises(adaptree.DivergenceError, match=r"row \d"):
         forecaster.learn(X, y)
     assert fingerprint(forecaster) == before
+
+
+def test_a_row_that_diverges_by_itself_loses_nothing():
+    forecaster = adaptree.Forecaster(3, model=adaptree.LinearFilter(learning_rate=50.0))
+    for target in np.nan_to_num(untidy(0)[1]):
+        before = fingerprint(forecaster)
+        try:
+            forecaster.learn_one(None, target)
+        except adaptree.DivergenceError:
+            break
+    assert fingerprint(forecaster) == before
+
+
+def test_ctrl_c_between_the_kernels_loses_nothing(new, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    forecaster, (X, y, _) = new(3), untidy(0)
+    forecaster.learn(X[:300], y[:300])
+    before = fingerprint(forecaster)
+    monkeypatch.setattr(state, "mix", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        forecaster.learn(X[300:], y[300:])
+    assert fingerprint(forecaster) == before
+
+
+def test_too_many_known_columns_are_refused(new):
+    with pytest.raises(ValueError, match="at most 100 columns"):
+        new(1).learn(np.ones((2, 101)), [1, 2])
 
 
 @pytest.mark.parametrize("where", ["option", "model"])

@@ -12,7 +12,7 @@ from adaptree.base.estimator import Estimator, interval_levels
 from adaptree.base.inspection import LocalModel
 from adaptree.base.model import Model
 from adaptree.base.pieces import in_pieces
-from adaptree.base.protocol import Batch, Result
+from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.errors import InputError, check_integer
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
@@ -195,9 +195,9 @@ class Forecaster(Wrapper):
             series.check_order(batch)
             if batch.learning:
                 joins = series.columns.growth(batch.rows, batch.targets, batch.weights)
-                for columns in joins.values():
-                    _check_width(columns)
-                result = in_pieces(self, batch, self._learn, joins, self._model_may_fail, 1 << 12)
+                # Even one row takes several kernels, and a stop between them would tear the state.
+                with all_or_nothing(*[self] * (len(batch) > 1 or self._model_may_fail)):
+                    result = in_pieces(self, batch, self._learn, joins, may_fail=False)
             else:
                 result = series.preview(self._model, batch)
         return Result(*(part.clip(*ends(self.bounds)) for part in result))
@@ -217,7 +217,8 @@ class Forecaster(Wrapper):
 
     def widen(self, columns: Columns) -> None:
         with self._lock:
-            _check_width(columns)
+            if (count := len(known_columns(columns).names)) > MAX_KNOWN:
+                raise InputError(f"at most {MAX_KNOWN} columns can be known, not {count:,}")
             self._series.widen(self._model, columns)
 
     def snapshot(self) -> Snapshot:
@@ -246,8 +247,3 @@ class Forecaster(Wrapper):
     def _arguments(self) -> list[str]:
         model, *options = super()._arguments()
         return [*options, f"model={model}"]
-
-
-def _check_width(columns: Columns) -> None:
-    if (count := len(known_columns(columns).names)) > MAX_KNOWN:
-        raise InputError(f"a forecaster takes at most {MAX_KNOWN} known columns, not {count:,}")
