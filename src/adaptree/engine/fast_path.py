@@ -1,65 +1,75 @@
-"""The fast path for one row of finite numbers in just the columns that a model knows.
+"""The fast path for one row in the columns that a model knows.
 
 It only ever succeeds or declines. Whatever it declines takes the full way, which handles every
 kind of input and says what is wrong.
 """
 
-import math
 import struct
+from collections.abc import Callable, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from adaptree.engine.encoding import spell_label
 from adaptree.engine.loop import NO_FEEDBACK
 from adaptree.engine.state import Engine
-from adaptree.inputs.kinds import NUMBER
+from adaptree.inputs.cells import PLAIN_NUMBERS
+from adaptree.inputs.kinds import CATEGORY
 from adaptree.inputs.rows import NOTHING
+from adaptree.simd.binding import bind
 
-_PLAIN = (float, int, np.float32, np.integer)
+CALLS_BEFORE_BINDING = 1000  # Binding takes about as long as it saves in so many calls.
+_LARGEST = 1e38  # It keeps out infinity, and is in the range of every type of float.
+_NO_QUANTILES = np.empty((1, 0))
 
 
 class FastPath:
     """The kernel, bound to one engine and to a buffer for a row and its results."""
 
     def __init__(self, engine: Engine) -> None:
-        names, width = engine.columns.names, engine.columns.width
-        self._count = len(names)
-        self._types: tuple[type, ...] = ()
-        if set(engine.columns.kinds) != {NUMBER}:
-            return
-        self._types = (dict, list, tuple, np.ndarray) if width == len(names) else (dict,)
-        self._pick = itemgetter(*names) if len(names) > 1 else lambda x: (x[names[0]],)
-        buffer = np.zeros(len(names) + 3)
-        X, (y, delay, self._prediction) = buffer[None, :-3], buffer[-3:, None]
-        self._lowest, self._highest = engine.loop.lowest, engine.loop.highest
-        self._write = partial(struct.Struct(f"{len(names) + 2}d").pack_into, buffer.data, 0)
+        kinds, self._read = engine.columns.kinds, engine.columns.reader.read
+        places = [place for place, kind in enumerate(kinds) if kind == CATEGORY]
+        self._categories = list(zip(places, engine.loop.categories, strict=True))
+        self._lowest, self._highest = (
+            max(engine.loop.lowest, -_LARGEST),
+            min(engine.loop.highest, _LARGEST),
+        )
+        buffer = np.zeros(len(kinds) + 3)
+        (y, delay, prediction), X = buffer[:3, None], buffer[None, 3:]
+        self._write = partial(struct.Struct(f"2d8x{len(kinds)}d").pack_into, buffer.data, 0)
+        self._prediction = prediction.data
         before = engine.loop, engine.state, X
-        after = NOTHING, delay, NOTHING, self._prediction, np.empty((1, 0)), NO_FEEDBACK
-        to_predict, to_learn = (*before, NOTHING, *after), (*before, y, *after)
-        entry = engine.kernel.entry(*to_learn)
-        self._predict, self._learn = lambda: entry(*to_predict), lambda: entry(*to_learn)
+        after = NOTHING, delay, NOTHING, prediction, _NO_QUANTILES, NO_FEEDBACK
+        self._kernel, self._calls = engine.kernel, 0
+        self._arguments = (*before, NOTHING, *after), (*before, y, *after)
+        self._predict: Callable[[], int] | None = None
+        self._learn: Callable[[], int] | None = None
+
+    def _call(self, which: int) -> int:
+        self._calls += 1
+        if self._calls == CALLS_BEFORE_BINDING:
+            self._predict, self._learn = (bind(self._kernel, *each) for each in self._arguments)
+        return self._kernel(*self._arguments[which])
 
     def predict(self, x: Any, delay: Any) -> float | None:
         if delay is not None and not (type(delay) in (int, float) and delay >= 0):
             return None
-        taken = self._take(x, 0.0, delay or 0.0)
-        return self._prediction.item() if taken and self._predict() < 0 else None
+        if (cells := self._read(x)) is None:
+            return None
+        self._write(0.0, delay or 0.0, *(self._spell(cells) if self._categories else cells))
+        diverged = self._predict() if self._predict else self._call(0)
+        return self._prediction[0] if diverged < 0 else None
 
     def learn(self, x: Any, y: Any) -> bool:
-        return self._take(x, y, 0.0) and self._lowest <= y <= self._highest and self._learn() < 0
-
-    def _take(self, x: Any, y: Any, delay: float) -> bool:
-        try:
-            if type(x) not in self._types or len(x) != self._count:
-                return False
-            if type(x) is np.ndarray:
-                x = x.tolist() if x.dtype.kind == "f" else None
-            cells = self._pick(x)
-            if not isinstance(summed := sum(cells, y), _PLAIN) or not math.isfinite(summed):
-                return False
-            self._write(*cells, y, delay)
-            return True
-        except (LookupError, TypeError, OverflowError, struct.error):
+        usable = type(y) in PLAIN_NUMBERS and self._lowest <= y <= self._highest
+        if not usable or (cells := self._read(x)) is None:
             return False
+        self._write(y, 0.0, *(self._spell(cells) if self._categories else cells))
+        return (self._learn() if self._learn else self._call(1)) < 0
+
+    def _spell(self, cells: Sequence[float]) -> Sequence[float]:
+        for place, table in self._categories:
+            if cells[place] % 1 > 0:
+                cells = [*cells[:place], spell_label(table, cells[place]), *cells[place + 1 :]]
+        return cells

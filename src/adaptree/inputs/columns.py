@@ -6,11 +6,13 @@ value is spelled, nor the cutting of rows into calls changes a result.
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from adaptree.errors import InputError
+from adaptree.inputs.cells import CellReader
 from adaptree.inputs.kinds import (
     CATEGORY,
     DATETIME,
@@ -54,6 +56,10 @@ class Columns:
     @property
     def kind_names(self) -> dict[Name, str]:
         return {name: KIND_NAMES[kind] for name, kind in zip(self.names, self.kinds, strict=True)}
+
+    @cached_property
+    def reader(self) -> CellReader:
+        return CellReader(self)
 
     def takes_numbers_as_labels(self, name: Name) -> bool:
         is_category = name in self._places and self.kinds[self._places[name]] == CATEGORY
