@@ -20,6 +20,7 @@ from adaptree.simd.compiling import _DISPATCHERS, Kernel
 
 # The first arguments go in registers, of which two are for the result and the error.
 _INTEGER_REGISTERS, _FLOAT_REGISTERS = 4, 8
+_FLOAT_FORMATS = {"double": "d", "float": "f4x"}
 _WORD = ir.IntType(64)
 _Stub = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
@@ -30,36 +31,36 @@ def bind(kernel: Kernel, *arguments: Any) -> Callable[[], int]:
     The caller must keep the arguments alive.
     """
     entry, words = kernel.entry(*arguments), list(_words(arguments))
-    stub, order = _stub(entry) if platform.machine() == "x86_64" else (None, [])
-    if not stub or len(order) != len(words):  # Or Numba has changed how it passes arguments.
+    usable = platform.machine() == "x86_64" and all(isinstance(w, int | float) for w in words)
+    stub, layout = _stub(entry) if usable else (None, [])
+    if not stub or len(layout) != len(words):  # Or Numba has changed how it passes arguments.
         return partial(entry, *arguments)
-    return partial(stub, b"".join(words[place] for place in order))
+    return partial(stub, b"".join(struct.pack(form, words[place]) for place, form in layout))
 
 
-def _words(value: Any) -> Iterator[bytes]:
+def _words(value: Any) -> Iterator[Any]:
     if isinstance(value, tuple):
         for part in value:
             yield from _words(part)
     elif isinstance(value, np.ndarray):  # The zeros are its owners, which kernels never ask for.
-        fields = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
-        yield from (struct.pack("q", field) for field in fields)
-    elif isinstance(value, np.generic):
-        yield value.tobytes().ljust(8, b"\0")
+        yield from (0, 0, value.size, value.itemsize, value.ctypes.data)
+        yield from (*value.shape, *value.strides)
     else:
-        yield struct.pack("d" if isinstance(value, float) else "q", value)
+        yield value.item() if isinstance(value, np.generic) else 0 if value is None else value
 
 
 @cache
 @global_compiler_lock
-def _stub(entry: Callable[..., Any]) -> tuple[Any, list[int]]:
-    """A function that makes the call with the words at an address, and the order that they are in.
+def _stub(entry: Callable[..., Any]) -> tuple[Any, list[tuple[int, str]]]:
+    """A function that calls it with the words at an address, and each one's place and format.
 
     Those for the stack go as one block, since hundreds of separate ones take long to compile.
     """
     compiled = next(c for d in _DISPATCHERS for c in d.overloads.values() if c.entry_point is entry)
     context, signature = compiled.target_context, compiled.signature
     kinds = context.call_conv.get_function_type(signature.return_type, signature.args).args[2:]
-    floats = [p for p, kind in enumerate(kinds) if isinstance(kind, ir.DoubleType | ir.FloatType)]
+    forms = [_FLOAT_FORMATS.get(str(kind), "q") for kind in kinds]
+    floats = [place for place, form in enumerate(forms) if form != "q"]
     integers = [place for place in range(len(kinds)) if place not in floats]
     in_registers = integers[:_INTEGER_REGISTERS] + floats[:_FLOAT_REGISTERS]
     on_stack = [place for place in range(len(kinds)) if place not in in_registers]
@@ -81,4 +82,5 @@ def _stub(entry: Callable[..., Any]) -> tuple[Any, list[int]]:
     builder.call(callee, passed, arg_attrs={len(passed) - 1: ("byval",)})
     builder.ret(builder.load(passed[0]))
     library.add_ir_module(module)
-    return _Stub(library.get_pointer_to_function(name)), in_registers + on_stack
+    layout = [(place, forms[place]) for place in in_registers + on_stack]
+    return _Stub(library.get_pointer_to_function(name)), layout
