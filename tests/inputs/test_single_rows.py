@@ -10,7 +10,7 @@ from adaptree import DAT, Forest, PerKey
 from adaptree.base.model import Model
 from adaptree.engine import fast_path
 from tests.inputs.test_inputs import mixed_rows
-from tests.models import fingerprint
+from tests.models import curved, fingerprint
 
 MAKERS = {"forest": Forest, "dat": DAT}
 
@@ -37,6 +37,14 @@ def test_mixed_rows_with_gaps_take_it_and_give_the_same_bits(name, absent, monke
         model.learn_one(row, target)
     assert_array_equal(found, expected)
     assert fingerprint(model) == fingerprint(whole)
+
+
+def test_every_model_gives_the_same_bits_once_it_is_bound(make):
+    (X, y), model, found = curved(100), make(), []
+    for row, target in zip(X, y, strict=True):
+        found.append(model.predict_one(row))
+        model.learn_one(row, target)
+    assert_array_equal(found, make().run(X, y))
 
 
 def test_the_models_of_a_fleet_are_each_bound_to_their_own_arrays():
