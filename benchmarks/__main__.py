@@ -6,7 +6,10 @@ import platform
 from importlib import import_module
 from pathlib import Path
 
-NAMES = "accuracy speed processes picture signals forecasts held_out keys spark endurance".split()  # noqa: SIM905
+NAMES = [
+    *("accuracy", "delays", "intervals", "signals", "forecasts", "held_out"),
+    *("speed", "processes", "picture", "keys", "spark", "endurance"),
+]
 
 parser = argparse.ArgumentParser(prog="python3 dev.py bench", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}; default: all")

@@ -1,6 +1,8 @@
 """The errors that users meet, and the checks of options that raise them."""
 
 import math
+import sys
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -30,6 +32,14 @@ class InputError(RowError, ValueError):
 
 class DivergenceError(RowError, ArithmeticError):
     """The learning rate is too large for the data. The model is as it was before the call."""
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line, however deep in the library it arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "adaptree":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: int) -> int:

@@ -220,4 +220,4 @@ def test_an_exact_line_in_collinear_inputs_stays_exact(seed):
     model, y = Forest(), x + 5 * side
     errors = model.run({"x": x, "thrice": 3 * x, "side": side.astype(str)}, y) - y
     assert abs(errors[10_000:]).max() < 1e-3
-    assert np.linalg.eigvalsh(model._engine.state.linear.covariance).min() > 0
+    assert np.linalg.eigvalsh(model._engine.state.members.linear.covariance).min() > 0

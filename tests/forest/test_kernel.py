@@ -13,42 +13,55 @@ from tests.naive.forest import NaiveForest
 
 
 @pytest.mark.parametrize(
-    ("inputs", "depth", "trees", "rows"),
+    ("inputs", "depth", "trees", "rows", "delays"),
     [
-        (3, 3, 8, 150),
-        (11, 2, 11, 80),
-        (40, 1, 2, 80),
-        (2, 0, 1, 2500),
+        (3, 3, 8, 150, False),
+        (11, 2, 11, 80, True),
+        (40, 1, 2, 80, True),
+        (2, 0, 1, 2500, False),
     ],
 )
-def test_it_equals_the_naive_forest(inputs, depth, trees, rows):
+def test_it_equals_the_naive_forest(inputs, depth, trees, rows, delays):
     X, y = curved(rows, inputs)
     w = np.random.default_rng(1).uniform(0.5, 2, rows)
     typical, relative = w[0], []
     for row, weight in enumerate(w):
         relative.append(weight / typical)
         typical += max(1 / (row + 1), 0.01) * (weight - typical)
-    naive = NaiveForest(inputs, depth, trees, seed=5)
+    naive = NaiveForest(inputs, depth, trees, seed=5, delays=delays)
     expected = [naive.step(*row) for row in zip(X, y, relative, strict=True)]
-    found = Forest(depth=depth, trees=trees, seed=5, scale=False).run(X, y, w)
+    found = Forest(depth=depth, trees=trees, seed=5, delays=delays, scale=False).run(X, y, w)
     assert_allclose(found[:20], expected[:20], atol=1e-4)
     assert_allclose(found, expected, atol=3e-3)  # Learning magnifies the rounding of float32.
 
 
 def test_it_equals_the_naive_forest_once_rows_are_passed_and_the_covariances_take_turns():
     X, y = curved(750)
-    naive = NaiveForest(3, depth=2, trees=3, seed=0)
-    model = Forest(depth=2, trees=3, scale=False)
+    naive = NaiveForest(3, depth=2, trees=3, seed=0, delays=False)
+    model = Forest(depth=2, trees=3, delays=False, scale=False)
     model.learn(X[:600], y[:600])
     for row in zip(X[:600], y[:600], strict=True):
         naive.step(*row, 1)
-    naive.rows += 1 << 16  # Whole turns of the ring of the latest rows, which goes on where it was.
-    naive.updates = SETTLED
-    counts = model._engine.state.counts
-    counts["rows"], counts["updates"] = naive.rows, naive.updates
+    naive.online.rows += (
+        1 << 16
+    )  # Whole turns of the ring of the latest rows, which goes on where it was.
+    naive.online.updates = SETTLED
+    counts = model._engine.state.members.counts
+    counts["rows"], counts["updates"] = naive.online.rows, naive.online.updates
     expected = [naive.step(*row, 1) for row in zip(X[600:], y[600:], strict=True)]
     assert_allclose(model.run(X[600:], y[600:]), expected, atol=1e-3)
     assert 45 < counts["updates"][0] - SETTLED < 100
+
+
+def test_it_equals_the_naive_forest_at_every_delay():
+    X, y = curved(700, inputs=2)
+    y += np.sin(np.arange(700) / 20)
+    naive, model = NaiveForest(2, 1, 2, seed=0, delays=True), Forest(depth=1, trees=2, scale=False)
+    expected = [naive.step(*row, 1) for row in zip(X, y, strict=True)]
+    assert_allclose(model.run(X, y), expected, atol=5e-3)
+    delays = [1, 2, 5, 15, 16, 50, 300, 10_000]
+    expected = [naive.predict_late(*pair) for pair in zip(X[:8], delays, strict=True)]
+    assert_allclose(model.predict(X[:8], delay=delays), expected, atol=5e-3)
 
 
 def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
@@ -62,13 +75,14 @@ def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
     assert_allclose(np.load(tmp_path / "found.npy"), Forest().run(X, y), atol=1e-3)
 
 
-def test_the_state_is_small_and_does_not_grow():
+@pytest.mark.parametrize("delays", [True, False])
+def test_the_state_is_small_and_does_not_grow(delays):
     X, y = curved(20_000, inputs=8)
-    model = Forest()
+    model = Forest(delays=delays)
     model.learn(X[:5], y[:5])
     size = len(fingerprint(model))
     model.learn(X, y)
-    assert len(fingerprint(model)) == size < 200_000
+    assert len(fingerprint(model)) == size < (400_000 if delays else 130_000)
 
 
 def test_the_state_is_linear_in_the_width():
@@ -84,7 +98,7 @@ def test_covariances_stay_positive_definite_with_duplicates_and_no_noise():
     X, y = curved(200_000, noise=0)
     model = Forest()
     model.learn(np.hstack([X, X, X[:, :2]]), y)
-    packed = np.moveaxis(model._engine.state.trees.covariances, -1, 0).reshape(-1, 45)
+    packed = np.moveaxis(model._engine.state.members.trees.covariances, -1, 0).reshape(-1, 45)
     matrices = np.zeros((len(packed), 9, 9))
     matrices[:, *np.tril_indices(9)] = packed
     assert np.linalg.eigvalsh(matrices).min() > 0

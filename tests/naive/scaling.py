@@ -20,19 +20,36 @@ class NaiveScale:
         self.peak = self.recent_excess = 0.0
 
     def observe(self, value, limit):
+        self.take(value, limit)
+        if self.is_anchored():
+            self.centre = 0.0
+
+    def is_anchored(self):
+        idles = self.last == 0 and self.rows > 3 * self.changes and self.changes < 16
+        kept = self.centre == 0 and self.changes > 2
+        return not self.is_target and (idles or kept) and 4 * self.variance > self.mean**2
+
+    def take(self, value, limit):
         if math.isnan(value):
             return
         self.rows += self.changes > 1
         size = abs(value - self.centre) / self.std if self.std else 0
-        cut_off, self.peak = max(8, self.peak), self.peak * (1 - 1 / 4000)
+        cut_off = max(8, self.peak)
+        if not (self.is_target and value == self.last):
+            self.peak *= 1 - 1 / 4000
         if self.changes < 16:
-            if abs(value) > 1e18 and not self.was_far:
-                self.was_far = True
-            elif value != self.last or self.changes == 0:
-                self.warm_up(value)
+            stuck_far = self.is_target and abs(value - self.mean) > 8 * self.std
+            if value != self.last or self.changes == 0 or stuck_far:
+                if abs(value) > 1e18 and not self.was_far:
+                    self.was_far = True
+                else:
+                    self.warm_up(value)
             return
-        if 4 < size < 30 * cut_off and not self.was_far:
-            self.peak = max(self.peak, 2 * min(size, cut_off))
+        if size > 4 and not self.was_far:
+            if size < 30 * cut_off:
+                self.peak = max(self.peak, (3 if self.is_target else 2) * min(size, cut_off))
+            elif self.is_target:
+                self.peak = max(self.peak, 1.1 * cut_off)
         self.was_far = abs(value - self.mean) > 8 * self.std
         if value != self.last or (self.was_far and self.is_target):
             self.follow(value, limit)
@@ -65,6 +82,9 @@ class NaiveScale:
         self.recent_variance += (wobble**2 - self.recent_variance) / 16
         self.recent_excess += ((deviation / self.std) ** 2 - self.recent_excess) / 16
         shrunk = self.recent_variance < min(self.narrow * self.variance, (value - self.last) ** 2)
+        if shrunk and self.is_target and not self.was_refused:
+            self.peak *= 1 - 1 / 500
+            shrunk = self.peak <= 8
         return shrunk or self.recent_excess > 40
 
     def warm_up(self, value):
@@ -79,5 +99,6 @@ class NaiveScale:
 
     def drag_frame(self):
         slack, deviation = min(self.rows / 500, 1), math.sqrt(self.variance)
-        self.centre = self.mean + clamp(self.centre - self.mean, slack * deviation)
+        if not self.is_anchored():
+            self.centre = self.mean + clamp(self.centre - self.mean, slack * deviation)
         self.std = min(max(self.std, deviation / (1 + slack)), deviation * (1 + slack))

@@ -90,7 +90,7 @@ def test_wrong_contents_with_a_right_checksum_reach_no_kernel(model, monkeypatch
 
 
 def test_a_damaged_state_is_not_blamed_on_the_options(model):
-    model._engine.state.mixer.weights[:] = float("nan")
+    model._engine.state.members.mixer.weights[:] = float("nan")
     with pytest.raises(ArithmeticError, match="damaged"):
         model.predict(curved(2)[0])
 

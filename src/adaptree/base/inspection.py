@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from adaptree.engine.residuals import recent_error
 from adaptree.engine.state import Engine
 from adaptree.inputs.kinds import NUMBER, PARTS
 from adaptree.inputs.rows import Name, Rows, read_row
@@ -52,11 +53,11 @@ class Inspection(ABC):
 
     @property
     def recent_error(self) -> float | None:
-        """The root mean square error of about the last 1,000 rows, with outliers cut off."""
-        loop = self._engine.loop
-        if loop.errors["count"][0] == 0:
-            return None
-        return math.sqrt(loop.errors["square"][0]) * float(self._scale("std")[0])
+        """The root mean square error of about the last 1,000 rows, or the later half of fewer.
+
+        A wild target counts as far as the model let it in.
+        """
+        return recent_error(self._engine.loop.errors)
 
     def error_by_delay(self) -> dict[int, float]:
         """The root mean square error at each delay at which the model has measured it."""

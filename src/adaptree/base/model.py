@@ -5,15 +5,19 @@ from abc import abstractmethod
 from itertools import cycle
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from adaptree.base.estimator import Estimator
 from adaptree.base.inspection import Inspection
 from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result
+from adaptree.engine.encoding import spell_labels
 from adaptree.engine.fast_path import FastPath
 from adaptree.engine.loop import new_loop
 from adaptree.engine.pools import POOLS, Pool
 from adaptree.engine.state import Engine
-from adaptree.errors import InputError, check_choice
+from adaptree.engine.targets import lower_bound
+from adaptree.errors import InputError, check_choice, warn
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING
@@ -21,12 +25,19 @@ from adaptree.simd.compiling import Kernel
 from adaptree.storage.migrations import FORMAT_VERSION, migrate
 from adaptree.storage.snapshots import Snapshot
 
+UNAWARE_OF_DELAYS = (
+    "this model was saved in format version 1, and knows nothing of delays until it has learned up "
+    "to 500 more rows. Until then it answers as for delay 0, so its intervals may be too narrow."
+)
+
 
 class Model(Inspection, Estimator):
     """A subclass checks its options, passes them here, and supplies `_new_state` and `_kernel`."""
 
     _max_inputs: ClassVar[int] = 10_000
     _long_tails: ClassVar[bool] = False  # Whether the kernel can take inputs past the usual clip.
+    _infers_floor: ClassVar[bool] = False  # Whether to learn that the target is never negative.
+    _has_effects: ClassVar[bool] = False  # Whether to learn its errors on each category.
     _columns = NO_COLUMNS
     _allocated: Engine | None = None  # Made when first needed, so that widening a new one is free.
     _fast_path: FastPath | None = None
@@ -58,7 +69,7 @@ class Model(Inspection, Estimator):
             prediction = self._fast_path.predict(x, delay) if self._fast_path else None
             if prediction is None:
                 prediction = super().predict_one(x, delay=delay)
-                self._fast_path = self._fast_path or FastPath(self._engine)
+                self._fast_path = self._fast_path or self._new_fast_path()
         return prediction
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
@@ -66,11 +77,17 @@ class Model(Inspection, Estimator):
             fast = type(w) in (float, int) and w == 1 and self._fast_path
             if not (fast and fast.learn(x, y)):
                 super().learn_one(x, y, w)
-                self._fast_path = self._fast_path or FastPath(self._engine)
+                self._fast_path = self._fast_path or self._new_fast_path()
+
+    def _new_fast_path(self) -> FastPath | None:
+        """None while there is a warning to give, which only `advance` does."""
+        return None if self._engine.loop.counts["grace"][0] else FastPath(self._engine)
 
     def advance(self, batch: Batch) -> Result:
         with self._lock:
             joins = {}
+            if len(batch.delays) and self._engine.loop.counts["grace"][0] and batch.delays.any():
+                warn(UNAWARE_OF_DELAYS)
             if self.bounds:
                 check_targets(batch.targets, self.bounds)
             if not self._columns.are(batch.rows):
@@ -87,7 +104,9 @@ class Model(Inspection, Estimator):
         result, targets, weights = Result.blank(batch), batch.targets, batch.weights
         if not (batch.learning or batch.feedback.lags):
             targets = weights = NOTHING
-        X = self._columns.arrange(batch.rows)
+        X, categories = self._columns.arrange(batch.rows), self._engine.loop.categories
+        if len(categories):  # A signal's rows are its own, and the kernel writes to them.
+            X = spell_labels(self._columns.kinds, categories, X, copy=not batch.feedback.lags)
         self._engine.run(X, targets, weights, batch.delays, batch.levels, *result, batch.feedback)
         return result
 
@@ -139,7 +158,9 @@ class Model(Inspection, Estimator):
     @property
     def target_range(self) -> tuple[float, float]:
         """The lowest and the highest value that the model would give now."""
-        return ends(self.bounds)
+        loop = self._engine.loop
+        history = loop.history.view(np.recarray)[0]
+        return lower_bound(history, loop.lowest, loop.infers_floor), loop.highest
 
     @property
     def _engine(self) -> Engine:
@@ -156,5 +177,6 @@ class Model(Inspection, Estimator):
 
     def _build(self, columns: Columns) -> Engine:
         fixed_rate, limits = self._options.get("learning_rate") is not None, ends(self.bounds)
-        loop = new_loop(columns.kinds, self.scale, fixed_rate, self._long_tails, limits)
+        traits = self._long_tails, self._infers_floor, self._has_effects
+        loop = new_loop(columns.kinds, self.scale, fixed_rate, *traits, limits)
         return Engine(columns, loop, self._new_state(columns), self._kernel())

@@ -6,20 +6,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptree.engine.effects import Effects, learn_effects, new_effects, sum_effects
 from adaptree.engine.encoding import BUCKET_SIZE, BUCKETS, ENTRY, expand, learn_categories
-from adaptree.engine.intervals import is_failing, margin, new_errors, record
+from adaptree.engine.late import NO_LATE_STEPS, LateSteps
+from adaptree.engine.missing import Gaps, fill_gaps, has_met_gaps, learn_gaps, new_gaps
+from adaptree.engine.quantiles import Calibrator, error_quantile, new_calibrator, place_row
+from adaptree.engine.residuals import count_error, follow_error, is_failing, new_errors
 from adaptree.engine.scaling import (
     CLIP,
     NARROW_INPUT,
     NARROW_SUSPECT,
     input_limits,
+    lasting_limit,
     new_scales,
     observe,
     standardise,
     target_limit,
 )
+from adaptree.engine.targets import (
+    follow_scale,
+    follow_target,
+    lower_bound,
+    new_history,
+    trusted,
+)
 from adaptree.inputs.kinds import CATEGORY, PARTS
-from adaptree.simd.compiling import Kernel, step
+from adaptree.simd.compiling import Kernel, rare_step, step
 from adaptree.simd.lane_math import bits, where
 from adaptree.simd.lanes import aligned_zeros, broadcast, load, load_where, prefetch, store
 from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes, padded
@@ -33,7 +45,10 @@ NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
 SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
 
-ROW_COUNTS = np.dtype([(name, np.float64) for name in ("rows", "skipped", "weight", "largest")])
+# `grace` is the rows that a model from format version 1 has yet to learn before it heeds delays.
+ROW_COUNTS = np.dtype(
+    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace")]
+)
 
 
 class Loop(NamedTuple):
@@ -41,9 +56,13 @@ class Loop(NamedTuple):
 
     scales: np.ndarray  # The target's, then each input's.
     errors: np.ndarray
+    calibrator: Calibrator
+    history: np.ndarray
     counts: np.ndarray
     categories: np.ndarray
     arrivals: np.ndarray  # How many categories each column has met.
+    effects: Effects
+    gaps: Gaps
     sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
     kinds: np.ndarray
     roles: np.ndarray  # By place in x: 1 for the constant, NaN for an input, and 0 for padding.
@@ -54,6 +73,7 @@ class Loop(NamedTuple):
     scaled: bool
     fixed_rate: bool
     long_tails: bool
+    infers_floor: bool
     lowest: float  # The bounds of the target.
     highest: float
 
@@ -61,9 +81,13 @@ class Loop(NamedTuple):
         return {
             "scales": self.scales,
             "errors": self.errors,
+            "calibrator": self.calibrator,
+            "history": self.history,
             "tally": self.counts,
             "categories": self.categories,
             "arrivals": self.arrivals,
+            "effects": self.effects,
+            "gaps": self.gaps,
             "sample": self.sample,
         }
 
@@ -83,6 +107,8 @@ def new_loop(
     scaled: bool,
     fixed_rate: bool,
     long_tails: bool,
+    infers_floor: bool,
+    has_effects: bool,
     bounds: tuple[float, float],
 ) -> Loop:
     size = 1 + sum(len(PARTS[kind]) for kind in kinds)
@@ -92,9 +118,13 @@ def new_loop(
     return Loop(
         scales=new_scales(size, scaled),
         errors=new_errors(),
+        calibrator=new_calibrator(len(x)),
+        history=new_history(),
         counts=np.zeros(1, ROW_COUNTS),
         categories=np.zeros((tables, BUCKETS * BUCKET_SIZE), ENTRY),
         arrivals=np.zeros(tables),
+        effects=new_effects(kinds if has_effects and scaled else ()),
+        gaps=new_gaps(size - 1),
         sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
         kinds=np.array(kinds, np.int64),
         roles=roles,
@@ -105,17 +135,24 @@ def new_loop(
         scaled=scaled,
         fixed_rate=fixed_rate,
         long_tails=long_tails,
+        infers_floor=infers_floor,
         lowest=bounds[0],
         highest=bounds[1],
     )
 
 
-def make_kernel(name: str, predict: Callable[..., float], update: Callable[..., None]) -> Kernel:
-    """The kernel of a model with these two steps.
+def make_kernel(
+    name: str,
+    predict: Callable[..., float],
+    update: Callable[..., None],
+    late: LateSteps = NO_LATE_STEPS,
+) -> Kernel:
+    """The kernel of a model with these steps.
 
     `predict(state, x, raw)` returns the scaled prediction, and may write only to scratch arrays.
     `update(state, x, target, prediction, weight)` follows it at once, if the row is learned.
     """
+    predict_late, late_quantile, before_update, after_update = late
 
     def run(
         loop: Loop,
@@ -131,21 +168,34 @@ def make_kernel(name: str, predict: Callable[..., float], update: Callable[..., 
     ) -> int:
         """Return the row at which the model diverged, or -1. y, w and levels may be empty."""
         scales, errors, counts = loop.scales[0], loop.errors[0], loop.counts[0]
+        history = loop.history[0]
         for row in range(len(predictions)):
-            _prepare(loop, X, row)
-            prediction = predict(state, loop.x, loop.raw)
-            if not abs(prediction) < HUGE:
+            gappy, offset = _prepare(loop, X, row)
+            own = heeded = predict(state, loop.x, loop.raw)
+            delay = delays[row] if len(delays) and counts.grace == 0 else 0.0
+            if delay > 0:
+                heeded = predict_late(state, own, delay)
+            added = offset
+            if len(loop.effects.terms):
+                added += sum_effects(loop.effects, loop.kinds, X, row, loop.x, own, delay)
+            prediction, heeded = own + added, heeded + added
+            if not abs(heeded) < HUGE:
                 return row
-            centre, std = scales.centre[0], scales.std[0]
-            predictions[row] = min(max(centre + std * prediction, loop.lowest), loop.highest)
+            centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
+            lowest = lower_bound(history, loop.lowest, loop.infers_floor)
+            answer = min(
+                max(trusted(history, centre + std * heeded, errors.size), lowest), loop.highest
+            )
+            predictions[row], heeded = answer, (answer - centre) * inverse_std
             for place in range(len(levels)):
-                distance = margin(errors, abs(2 * levels[place] - 1), std)
-                if len(delays) and delays[row] > 0:
-                    distance = math.inf
-                side = math.copysign(distance, levels[place] - 0.5)
-                quantiles[row, place] = min(max(predictions[row] + side, loop.lowest), loop.highest)
+                if delay > 0:
+                    error = late_quantile(state, loop.x, heeded, delay, levels[place])
+                else:
+                    error = _quantile(loop.calibrator, errors, loop.x, heeded, levels[place])
+                bound = error if math.isinf(error) else answer + std * error
+                quantiles[row, place] = min(max(bound, lowest), loop.highest)
             if feedback.lags:
-                _feed_back(loop, feedback, row, y[row] if len(y) else math.nan, predictions[row])
+                _feed_back(loop, feedback, row, y[row] if len(y) else math.nan, answer)
             weight = w[row] if len(w) else 1.0
             if len(y) == 0 or weight == 0:
                 continue
@@ -154,24 +204,30 @@ def make_kernel(name: str, predict: Callable[..., float], update: Callable[..., 
                 continue
 
             truth = clamp(y[row], HUGE)
-            target = (truth - centre) * scales.inverse_std[0]
-            limit = target_limit(scales, prediction)
-            error = clamp(target - prediction, HUGE)
+            target, limit = (truth - centre) * inverse_std, target_limit(scales, prediction)
+            error, plausible = clamp(target - heeded, HUGE), truth
             if loop.scaled:
-                target = clamp(target, limit)
+                plausible = centre + std * clamp(target, limit)
+                target = clamp(target, min(limit, lasting_limit(scales)))
             largest = max(counts.largest, abs(target), 1.0)
             if loop.fixed_rate and abs(prediction) > RUNAWAY * largest:
                 return row
             counts.largest = largest
             relative = _relative_weight(counts, weight)
             if std > 0:
-                step_weight = weight if loop.fixed_rate else relative
-                update(state, loop.x, target, prediction, step_weight)
+                before_update(state, loop.scales)
+                update(state, loop.x, target - offset, own, weight if loop.fixed_rate else relative)
             if relative > NEGLIGIBLE:
+                if counts.rows > 0:  # The first row's prediction is a blind guess.
+                    count_error(errors, clamp(plausible - answer, HUGE))
                 if std > 0:
-                    record(errors, error)
-                elif counts.rows > 0:
-                    errors.count += 1  # A target that has never varied is predicted exactly.
+                    follow_error(errors, loop.calibrator, loop.x, heeded, error)
+                    after_update(state, loop, plausible - std * added, target - heeded)
+                    if len(loop.effects.terms):
+                        learn_effects(loop.effects, target - offset - own, relative)
+                if gappy and loop.scaled:
+                    learn_gaps(loop.gaps, loop.scales, plausible, target - offset - own, relative)
+                follow_target(history, centre + std * prediction, truth, std)
                 _follow(loop, X, row, truth, target, limit)
             _count(loop, X, row)
         return -1
@@ -180,28 +236,44 @@ def make_kernel(name: str, predict: Callable[..., float], update: Callable[..., 
 
 
 @step
-def _prepare(loop: Loop, X: np.ndarray, row: int) -> None:
-    """Fill `raw` and `x`. A missing input takes its running mean, or 0 without scaling."""
+def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
+    """Fill `raw` and `x`. Returns whether gaps are of concern, and what they add to the prediction.
+
+    A missing input that is not sparse takes its running mean, or 0 without scaling.
+    """
     prefetch(X, (row + ROWS_AHEAD, 0))
-    if not loop.plain:
+    gappy, offset = has_met_gaps(loop.gaps), 0.0
+    plain = loop.plain and not gappy
+    if not plain:
         expand(loop.kinds, loop.categories, X, row, loop.given)
+    if gappy:
+        offset = fill_gaps(loop.gaps, loop.given)
     for group in range(len(loop.scales)):
         j, scales = STRIDE * group, loop.scales[group]
         roles = load(loop.roles, j)
         fixed = roles == roles
-        given = load_where(X, (row, j - 1), ~fixed) if loop.plain else load(loop.given, j)
+        given = load_where(X, (row, j - 1), ~fixed) if plain else load(loop.given, j)
         x = raw = where(fixed, roles, given)
         # A branch, which the processor guesses, so that a usual row waits for none of this.
         if bits(~(abs(raw) < HUGE)):
             present, cut = given == given, clamp_lanes(given, HUGE)
             x = raw = where(present, cut, where(fixed, roles, load(scales.mean, 0)))
-            given = where(present, cut, given)
+            given, gappy = where(present, cut, given), True
         if loop.scaled:
             limits = input_limits(scales) if loop.long_tails else broadcast(CLIP)
             x = where(fixed, roles, clamp_lanes(standardise(scales, raw), limits))
             store(loop.given, j, given)
         store(loop.raw, j, raw)
         store(loop.x, j, x)
+    return gappy, 0.0 if loop.fixed_rate else offset
+
+
+@rare_step
+def _quantile(
+    calibrator: Calibrator, errors: Any, x: np.ndarray, prediction: float, chance: float
+) -> float:
+    place = place_row(calibrator, x, prediction, errors.burst)
+    return error_quantile(calibrator.tables[0], place, errors.level, errors.count, chance)
 
 
 @step
@@ -231,12 +303,16 @@ def _relative_weight(counts: Any, weight: float) -> float:
 @step
 def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, limit: float) -> None:
     """Bring the scales and the categories up to date."""
+    before = loop.scales[0].std[0]
     if loop.scaled:
         narrow = NARROW_SUSPECT if is_failing(loop.errors[0]) else NARROW_INPUT
         for group in range(len(loop.scales)):
             is_target = load(loop.roles, STRIDE * group) == 1
             values = where(is_target, truth, load(loop.given, STRIDE * group))
             observe(loop.scales[group], values, is_target, limit, narrow)
+    if loop.scaled and not loop.fixed_rate:
+        own, learned = loop.scales[0], loop.calibrator.tables[0].steps > 0
+        follow_scale(loop.history[0], truth, own.centre[0], own.std[0], before, learned)
     if len(loop.arrivals):
         learn_categories(loop.kinds, loop.categories, loop.arrivals, X, row, target)
 
@@ -248,3 +324,4 @@ def _count(loop: Loop, X: np.ndarray, row: int) -> None:
         for column in range(len(loop.kinds)):
             loop.sample[rows % SAMPLE_ROWS, column] = X[row, column]
     loop.counts[0].rows += 1
+    loop.counts[0].grace = max(loop.counts[0].grace - 1, 0.0)

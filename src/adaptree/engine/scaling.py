@@ -32,8 +32,12 @@ TOO_WIDE = 40.0  # Recent mean square, in variances, that about 15 clipped value
 NARROW_TARGET, NARROW_INPUT, NARROW_SUSPECT = 1e-5, 1e-8, 2e-4
 # Restarts that come within CALM rows each wait 4 times longer, so that two modes share one frame.
 CALM, FIRST_WAIT = 1000.0, 100.0
+LULL = 500.0  # Rows over which the tail of a target that has shrunk fades.
 FORESEEN = 4.0  # A target may be this many times its prediction.
-TAIL = 30.0  # An input this many times past its limit is a fault, and no part of a heavy tail.
+TAIL = 30.0  # A value this many times past its limit is a fault, and no part of a heavy tail.
+# The factors by which a target in the tail, and a fault, raise the limit. As that fades, faults
+# are let in only if they come oftener than once in 400 rows: then they are events.
+TARGET_HEADROOM, FAULT_HEADROOM = 3.0, 1.1
 
 SCALES = np.dtype(
     [
@@ -65,12 +69,23 @@ def standardise(scales: Scales, values: Vector) -> Vector:
 
 @step
 def target_limit(scales: Scales, prediction: float) -> float:
-    """Where a standardised target is cut off. Spikes are let in as the model comes to foresee them.
+    """Where a standardised target is cut off. Spikes are let in as they recur, or are foreseen.
 
     Within a run of far values the model would only be chasing them: that is left to `_watch`.
     """
     in_a_run = scales.was_far[0] and not scales.was_refused[0]
-    return CLIP if in_a_run else max(CLIP, FORESEEN * abs(prediction))
+    if in_a_run or scales.changes[0] < WARM_UP:
+        return CLIP
+    return max(CLIP, FORESEEN * abs(prediction), scales.peak[0])
+
+
+@step
+def lasting_limit(scales: Scales) -> float:
+    """The most that a standardised target can be, once it has widened the frame.
+
+    A model that learned a larger one would see its output magnified with the frame.
+    """
+    return max(CLIP, 2 * math.sqrt(min(scales.changes[0], MEMORY)))
 
 
 @step
@@ -85,36 +100,43 @@ def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, nar
     present, changes = values == values, load(scales.changes, 0)
     warm = present & (changes >= WARM_UP)
     store(scales.rows, 0, load(scales.rows, 0) + where(present & (changes > 1), 1.0, 0.0))
-    _follow_tails(scales, values, present, warm)
+    _follow_tails(scales, values, present, warm, is_target)
 
     deviation, std = values - load(scales.mean, 0), load(scales.std, 0)
     far, repeated = abs(deviation) > CLIP * std, values == load(scales.last, 0)
     store(scales.was_far, 0, where(warm, where(far, 1.0, 0.0), load(scales.was_far, 0)))
     # An input that is stuck, as in an outage, only has to be cut off.
     fresh = warm & (~repeated | (far & is_target))
-    changed = fresh & _watch(scales, values, fresh, where(is_target, NARROW_TARGET, narrow))
+    changed = fresh & _watch(scales, values, fresh, is_target, narrow)
     limits = where(is_target, limit, CLIP)
     wild = (limits == CLIP) & (abs(deviation) > WILD * std)
     deviation = where(changed, deviation, clamp_lanes(deviation, limits * std))
     _move_moments(scales, deviation, changed | (fresh & ~wild))
 
-    starting = present & ~warm & (~repeated | (changes == 0))
+    starting = present & ~warm & (~repeated | (changes == 0) | (far & is_target))
     if bits(starting | changed):
         _start_lanes(scales, values, bits(starting), bits(changed))
-    _drag_frames(scales)
+    _drag_frames(scales, is_target)
 
 
 @step
-def _follow_tails(scales: Scales, values: Vector, present: Vector, warm: Vector) -> None:
+def _follow_tails(
+    scales: Scales, values: Vector, present: Vector, warm: Vector, is_target: Vector
+) -> None:
     size, limits = abs(standardise(scales, values)), input_limits(scales)
-    peak = load(scales.peak, 0) * where(present, 1 - 1 / MEMORY, 1.0)
-    in_tail = warm & (size > CLIP / 2) & (size < TAIL * limits) & (load(scales.was_far, 0) == 0)
+    fades = present & ~(is_target & (values == load(scales.last, 0)))
+    peak = load(scales.peak, 0) * where(fades, 1 - 1 / MEMORY, 1.0)
+    alone = warm & (size > CLIP / 2) & (load(scales.was_far, 0) == 0)
+    reach = where(is_target, TARGET_HEADROOM, 2.0) * minimum(size, limits)
+    reach = where(size < TAIL * limits, reach, where(is_target, FAULT_HEADROOM * limits, 1.0))
     # The floor keeps the peak from fading into the subnormal numbers, which are slow.
-    store(scales.peak, 0, maximum(peak, where(in_tail, 2 * minimum(size, limits), 1.0)))
+    store(scales.peak, 0, maximum(peak, where(alone, reach, 1.0)))
 
 
 @step
-def _watch(scales: Scales, values: Vector, fresh: Vector, narrow: Vector) -> Vector:
+def _watch(
+    scales: Scales, values: Vector, fresh: Vector, is_target: Vector, narrow: float
+) -> Vector:
     """Where the recent values no longer fit the frame."""
     rate, last = where(fresh, RECENT, 0.0), load(scales.last, 0)
     values = where(fresh, values, last)
@@ -131,7 +153,15 @@ def _watch(scales: Scales, values: Vector, fresh: Vector, narrow: Vector) -> Vec
     store(scales.recent_variance, 0, variance)
     store(scales.recent_excess, 0, excess)
     # A smooth trend varies little too, but it does not jump about.
-    shrunk = (variance < narrow * load(scales.variance, 0)) & (jump * jump > variance)
+    shrunk = (
+        (variance < where(is_target, NARROW_TARGET, narrow) * load(scales.variance, 0))
+        & fresh
+        & (jump * jump > variance)
+    )
+    # It may be only a lull between events: wait for the tail to fade, if `wait` is not in charge.
+    if bits(shrunk & is_target) and not scales.was_refused[0]:
+        scales.peak[0] *= 1 - 1 / LULL
+        shrunk &= ~(is_target & (load(scales.peak, 0) > CLIP))
     return shrunk | (excess > TOO_WIDE)
 
 
@@ -147,22 +177,34 @@ def _move_moments(scales: Scales, deviation: Vector, counted: Vector) -> None:
 
 
 @step
-def _drag_frames(scales: Scales) -> None:
+def _drag_frames(scales: Scales, is_target: Vector) -> None:
     slack = minimum(load(scales.rows, 0) * (1 / SETTLING), 1.0)
     centre, std = load(scales.centre, 0), load(scales.std, 0)
     mean, variance = load(scales.mean, 0), load(scales.variance, 0)
     # The usual case is settled without a square root.
     offset, square, widening = centre - mean, std * std, (1 + slack) * (1 + slack)
-    astray = offset * offset > slack * slack * variance
+    anchored, astray = _is_anchored(scales) & ~is_target, offset * offset > slack * slack * variance
+    astray = (anchored & ~(centre == 0)) | (~anchored & astray)
     misfit = (variance > square * widening) | (square > variance * widening)
     if bits(astray | misfit):
         deviation = math.sqrt(variance)
-        store(
-            scales.centre, 0, where(astray, mean + clamp_lanes(offset, slack * deviation), centre)
-        )
+        dragged = where(anchored, 0.0, mean + clamp_lanes(offset, slack * deviation))
+        store(scales.centre, 0, where(astray, dragged, centre))
         std = minimum(maximum(std, deviation / (1 + slack)), deviation * (1 + slack))
         store(scales.std, 0, std)
         store(scales.inverse_std, 0, where(std > 0, 1 / std, 0.0))
+
+
+@step
+def _is_anchored(scales: Scales) -> Vector:
+    """An input that idles at 0 early on keeps that as its centre, for as long as it is near.
+
+    Else the absent words of a text would all be the same constant, which is slow to untangle.
+    """
+    changes, mean = load(scales.changes, 0), load(scales.mean, 0)
+    idles = (load(scales.last, 0) == 0) & (load(scales.rows, 0) > 3 * changes)
+    kept = (load(scales.centre, 0) == 0) & (changes > 2)
+    return (kept | (idles & (changes < WARM_UP))) & (4 * load(scales.variance, 0) > mean * mean)
 
 
 @rare_step

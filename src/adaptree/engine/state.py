@@ -37,12 +37,17 @@ class Engine(NamedTuple):
         return not (self.loop.counts["rows"][0] or self.loop.counts["skipped"][0])
 
     def fill(self, arrays: Arrays, whole: bool) -> None:
-        """Take on saved arrays, once sure that a kernel can be given them."""
+        """Take on saved arrays, once sure that a kernel can be given them.
+
+        Unless they must be `whole`, some may be absent, or stop short along any axis.
+        """
         own = self.arrays()
         if not (own.keys() == arrays.keys() if whole else own.keys() >= arrays.keys()):
             raise ValueError(f"its arrays are {sorted(arrays)}, and should be {sorted(own)}")
         for name, given in arrays.items():
             array = own[name]
+            if not whole and given.ndim == array.ndim:
+                array = array[tuple(map(slice, given.shape))]
             if (given.shape, given.dtype) != (array.shape, array.dtype):
                 raise ValueError(
                     f"its array {name} is {given.dtype}{list(given.shape)}, "

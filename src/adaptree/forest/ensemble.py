@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.forest.hyperparameters import bundles
-from adaptree.forest.kalman import LARGEST_SURPRISE, PLAUSIBLE_SQUARE
+from adaptree.forest.kalman import NOISE_SHARE, PLAUSIBLE_SQUARE
 from adaptree.simd.compiling import step
 from adaptree.simd.lane_math import greatest, least, maximum, minimum, total, where
 from adaptree.simd.lanes import LANE_NUMBERS, LANES, Vector, broadcast, load, store
@@ -19,7 +19,7 @@ TREE_NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays 
 
 
 class Ensemble(NamedTuple):
-    """The arrays are by bundle and lane."""
+    """The arrays are by member, bundle and lane."""
 
     noise: np.ndarray  # Each tree's recent mean squared error.
     trees: int
@@ -29,8 +29,8 @@ class Ensemble(NamedTuple):
         return {"noise": self.noise}
 
 
-def new_ensemble(trees: int) -> Ensemble:
-    shape = bundles(trees), LANES
+def new_ensemble(trees: int, members: int) -> Ensemble:
+    shape = members, bundles(trees), LANES
     return Ensemble(np.ones(shape, np.float32), trees, np.zeros(shape, np.float32))
 
 
@@ -41,15 +41,15 @@ def in_use(trees: int, bundle: int) -> Vector:
 
 
 @step
-def robust_mean(ensemble: Ensemble, experts: np.ndarray) -> float:
+def robust_mean(ensemble: Ensemble, member: int, experts: np.ndarray) -> float:
     """The trees' mean, with their distances from it in `experts`. A stray one is reined in."""
-    outputs, trees = ensemble.outputs, ensemble.trees
+    outputs, trees = ensemble.outputs[member], ensemble.trees
     sums = noises = deviations = broadcast(np.float32(0))
     lowest, highest = sums + math.inf, sums - math.inf
     for bundle in range(len(outputs)):
         used, output = in_use(trees, bundle), load(outputs, bundle)
         sums += where(used, output, 0.0)
-        noises += where(used, load(ensemble.noise, bundle), 0.0)
+        noises += where(used, load(ensemble.noise, (member, bundle)), 0.0)
         lowest = minimum(lowest, where(used, output, math.inf))
         highest = maximum(highest, where(used, output, -math.inf))
     low, high = -math.inf, math.inf
@@ -68,19 +68,29 @@ def robust_mean(ensemble: Ensemble, experts: np.ndarray) -> float:
 
 
 @step
-def errors(ensemble: Ensemble, bundle: int, target: float, mean: float) -> Vector:
-    outputs = load(ensemble.outputs, bundle)
+def errors(ensemble: Ensemble, member: int, bundle: int, target: float, mean: float) -> Vector:
+    outputs = load(ensemble.outputs, (member, bundle))
     return target - outputs + COOPERATION * (outputs - mean)
 
 
 @step
-def surprise(ensemble: Ensemble, target: float, mean: float, rate: float) -> float:
-    """The mean of the trees' squared errors over their noise, which then follows them."""
+def surprise(ensemble: Ensemble, member: int, target: float, mean: float) -> float:
+    """The mean of the trees' squared errors over their noise."""
     surprises = broadcast(np.float32(0))
-    for bundle in range(len(ensemble.outputs)):
-        error, noise = errors(ensemble, bundle, target, mean), load(ensemble.noise, bundle)
-        surprises += where(in_use(ensemble.trees, bundle), error * error / noise, 0.0)
-        largest = maximum(LARGEST_SURPRISE * noise, PLAUSIBLE_SQUARE)
-        noise += rate * (minimum(error * error, largest) - noise)
-        store(ensemble.noise, bundle, maximum(noise, TREE_NOISE_FLOOR))
+    for bundle in range(ensemble.outputs.shape[1]):
+        error = errors(ensemble, member, bundle, target, mean)
+        ratios = error * error / load(ensemble.noise, (member, bundle))
+        surprises += where(in_use(ensemble.trees, bundle), ratios, 0.0)
     return total(surprises) * (1 / ensemble.trees)
+
+
+@step
+def follow_noises(
+    ensemble: Ensemble, member: int, target: float, mean: float, rate: float, outlier: float
+) -> None:
+    for bundle in range(ensemble.outputs.shape[1]):
+        error = errors(ensemble, member, bundle, target, mean)
+        noise = load(ensemble.noise, (member, bundle))
+        largest = maximum(NOISE_SHARE * outlier * noise, PLAUSIBLE_SQUARE)
+        noise += rate * (minimum(error * error, largest) - noise)
+        store(ensemble.noise, (member, bundle), maximum(noise, TREE_NOISE_FLOOR))

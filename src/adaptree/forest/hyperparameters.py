@@ -19,9 +19,9 @@ _HYPERPARAMETERS = {
 }
 
 
-def hyperparameter(name: str, trees: int) -> np.ndarray:
+def hyperparameter(name: str, bundles: int) -> np.ndarray:
     """Its value in each lane of each bundle."""
-    return np.array([_HYPERPARAMETERS[name]] * bundles(trees), np.float32)
+    return np.array([_HYPERPARAMETERS[name]] * bundles, np.float32)
 
 
 def bundles(trees: int) -> int:

@@ -5,232 +5,204 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.loop import make_kernel
-from adaptree.engine.scaling import CLIP
-from adaptree.forest.ensemble import Ensemble, errors, in_use, new_ensemble, robust_mean, surprise
-from adaptree.forest.hyperparameters import bundles
-from adaptree.forest.kalman import (
-    CAUTION,
-    Kalman,
-    add_drift,
-    correct,
-    follow_noise,
-    new_kalman,
-    noise_rate,
+from adaptree.engine.late import LateSteps
+from adaptree.engine.loop import Loop, make_kernel
+from adaptree.forest.delays import (
+    Delays,
+    blend_at,
+    correct_blend,
+    new_delays,
+    quantile_at,
+    record_test,
 )
-from adaptree.forest.memory import ESTIMATES, Memory, ask, memorise, new_memory, recall, restretch
-from adaptree.forest.trees import (
-    Trees,
-    bound_covariances,
-    correct_covariances,
-    correct_weights,
-    differentiate,
-    evaluate,
-    new_trees,
-    open_slot,
+from adaptree.forest.frozen import (
+    CENTRE,
+    COPIES,
+    FIRST_AGES,
+    INVERSE_STD,
+    TEST_RATES,
+    Frozen,
+    new_frozen,
+    renew,
+    rescale,
 )
-from adaptree.forest.warps import Warps, correct_warp, locate, new_warps, warp, warp_variance
-from adaptree.simd.compiling import rare_step, step
-from adaptree.simd.lane_math import maximum, total, where
-from adaptree.simd.lanes import LANES, aligned_zeros, item, load, store
-from adaptree.simd.vectors import clamp, inner, unsigned
+from adaptree.forest.members import (
+    LEARNERS,
+    ONLINE,
+    REPLAYED,
+    UPKEEP,
+    Members,
+    freeze,
+    guess_all,
+    learn,
+    new_members,
+    outlier_limit,
+)
+from adaptree.forest.memory import (
+    Memory,
+    ask,
+    latest_error,
+    memorise,
+    nearby_errors,
+    new_memory,
+    restretch,
+    search,
+)
+from adaptree.forest.replay import Replay, draw, effort, follow_frames, keep, new_replay, uniform
+from adaptree.simd.compiling import step
+from adaptree.simd.lane_math import total
+from adaptree.simd.lanes import LANES, aligned_zeros, load, store
+from adaptree.simd.vectors import STRIDE, clamp
 
-LINEAR_PRIOR, LINEAR_DRIFT = 3.0, 1e-7
-MIXER_PRIOR, MIXER_DRIFT = 0.08, 3e-6
-LINEAR_TRUST = 1.0  # The mixer's prior on the linear model: a few rows can hand it the lead.
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
-BOLD_ROWS = 50  # An input that wakes after this many rows hardly moves the splits at first.
-UPKEEP = 64  # Rows between tasks that need not be done at every row.
-# Only some rows are *updates* for the trees and the linear model, since a step for a small error
-# changes little. A row's chance is its surprise over this bar, and it is weighted by the inverse:
-# updates picked by their errors alone would lean toward the long tail of skewed noise.
-SURPRISING = 1.2
-EAGER_ROWS = 1000.0  # The bar is half as high after so many rows, since the first all teach much.
-LEAST_CHANCE = 0.25
-CERTAIN = 1 << 16  # A chance of 1, in the whole numbers in which chances add up to an update.
-
-# The mixer's inputs are the memory's estimates, then the linear model's output, then each tree's.
-LINEAR, FIRST_TREE = ESTIMATES, ESTIMATES + 1
-
-COUNTS = np.dtype(
-    [(name, np.int64) for name in ("rows", "lively_rows", "slots", "updates", "passed", "credit")]
-)
-Counts = Any
-"""One record of dtype COUNTS."""
+UNIT_RATE = 0.002
+FARTHEST = 1e3  # Standard deviations at which a target is cut off for a frozen copy.
 
 
 class State(NamedTuple):
-    warps: Warps
-    trees: Trees
-    ensemble: Ensemble
+    members: Members
     memory: Memory
-    linear: Kalman
-    mixer: Kalman
-    slots: np.ndarray  # By input: its place in z, or 0 for as long as it has been constant.
-    counts: np.ndarray
-
-    # Scratch.
-    values: np.ndarray  # The inputs that have a slot, in its order.
-    experts: np.ndarray  # The mixer's inputs.
-    guesses: np.ndarray  # The linear model's, the trees' mean, and their mixture.
+    replay: Replay
+    frozen: Frozen
+    delays: Delays
+    unit: np.ndarray  # One number: the typical root of the error at delay 0.
+    blended: np.ndarray  # Scratch: the blend's inputs, and then the online member's prediction.
+    late: bool  # Whether it prepares for delays. If not, it has only the online member.
 
     def saved(self) -> dict[str, Any]:
-        return {
-            "warps": self.warps,
-            "trees": self.trees,
-            "poll": self.ensemble,
-            "memory": self.memory,
-            "linear": self.linear,
-            "mixer": self.mixer,
-            "slots": self.slots,
-            "counts": self.counts,
-        }
+        online = self.members.saved() | {"memory": self.memory, "replay": self.replay}
+        late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
+        return online | late if self.late else online
 
 
-def new_state(inputs: int, depth: int, trees: int, seed: int) -> State:
-    experts = aligned_zeros((FIRST_TREE + bundles(trees) * LANES,))
-    mixer = new_kalman(len(experts), MIXER_PRIOR)
-    mixer.covariance[LINEAR, LINEAR] = LINEAR_TRUST
+def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> State:
+    replay = new_replay(inputs, seed, late)
     return State(
-        warps=new_warps(inputs, trees),
-        trees=new_trees(inputs + 1, depth, trees, seed),
-        ensemble=new_ensemble(trees),
+        members=new_members(inputs, depth, trees, seed, LEARNERS * (1 + COPIES) if late else 1),
         memory=new_memory(inputs),
-        linear=new_kalman(inputs + 1, LINEAR_PRIOR),
-        mixer=mixer,
-        slots=np.zeros(inputs + 1, np.int64),
-        counts=np.zeros(1, COUNTS),
-        values=np.zeros(inputs + LANES, np.float32),
-        experts=experts,
-        guesses=np.zeros(3),
+        replay=replay,
+        frozen=new_frozen(len(replay.x), late),
+        delays=new_delays(len(replay.x)),
+        unit=np.ones(1),
+        blended=aligned_zeros((STRIDE + 1,)),
+        late=late,
     )
 
 
 @step
 def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
-    warps, trees, ensemble, memory, linear_model, mixer, slots, counts, values, experts, guesses = (
-        state
-    )
-    inputs = max(counts[0].slots - 1, 0)
-    for j in range(1, len(slots)):
-        slot = item(slots, j)
-        if slot:  # Only the linear model is trusted with a long tail.
-            values[unsigned(slot - 1)] = clamp(item(x, j), CLIP)
-    for first in range(0, inputs, LANES):
-        locate(warps, first, load(values, first))
-        ask(memory, first, load(values, first))
-    for bundle in range(len(ensemble.outputs)):
-        for j in range(inputs):
-            store(trees.z, (bundle, j + 1), warp(warps, bundle, j, item(values, j)))
-        store(ensemble.outputs, bundle, evaluate(trees, bundle, inputs + 1))
-
-    weights, deviations = mixer.weights, experts[FIRST_TREE:]
-    linear, mean = inner(x, linear_model.weights), robust_mean(ensemble, deviations)
-    guess = mean + inner(deviations, weights[FIRST_TREE:]) + weights[LINEAR] * (linear - mean)
-    guesses[0], guesses[1], guesses[2] = linear, mean, guess
-    estimates = recall(memory, inputs, counts[0].rows, guess)
-    experts[0], experts[1], experts[2] = estimates
-    experts[LINEAR] = linear - mean
-    return guess + weights[0] * estimates[0] + weights[1] * estimates[1] + weights[2] * estimates[2]
+    members, memory, blended = state.members, state.memory, state.blended
+    guess_all(members, ONLINE, LEARNERS if state.late else 1, x)
+    counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
+    for first in range(0, counts.slots - 1, LANES):
+        ask(memory, first, load(members.values, first))
+    search(memory, max(counts.slots - 1, 0), counts.rows)
+    blended[1], blended[2] = nearby_errors(memory, guess, 0)
+    blended[3] = latest_error(memory, counts.rows, 0.0, 0.0)
+    prediction = guess
+    for j in range(STRIDE - 1):
+        members.experts[ONLINE, j] = blended[j + 1]
+        prediction += members.mixer.weights[ONLINE, j] * blended[j + 1]
+    blended[STRIDE] = prediction
+    if not state.late:
+        return prediction
+    blended[0] = members.outputs[REPLAYED].guess - guess
+    return prediction + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
 
 
 @step
 def update(state: State, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
     if weight < LIGHTEST:
         return
-    warps, trees, ensemble, memory, linear_model, mixer, slots, all_counts, _, experts, guesses = (
-        state
-    )
-    counts, linear, mean, guess = all_counts[0], guesses[0], guesses[1], guesses[2]
-    rate, taken = noise_rate(counts.rows, weight), counts.slots
-    follow_noise(linear_model, target - linear, rate)
-    follow_noise(mixer, target - prediction, rate)
-    news = weight * surprise(ensemble, target, mean, rate) if taken else math.inf
-    correct(mixer, experts, target - prediction, weight)
-    error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(mixer.noise[0]))
-    memorise(memory, max(taken - 1, 0), counts.rows, guess, error, weight)
-
-    chance = _draw_update(counts, news)
-    if chance:
-        weight, rate = weight / chance, min(rate / chance, 1.0)
-        correct(linear_model, x, target - linear, weight)
-        if taken:
-            _update_trees(
-                trees, warps, ensemble, memory.relevance, counts, target, mean, weight, rate
-            )
-        counts.updates, counts.passed = counts.updates + 1, 0
-
-    counts.rows += 1
-    counts.lively_rows += taken > 1
-    if taken < len(slots):
-        _open_slots(trees, slots, counts, x)
-    if counts.rows % UPKEEP == 0 or counts.slots > taken:
+    members, memory, replay = state.members, state.memory, state.replay
+    counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
+    rows, slots, draws = counts.rows, counts.slots, 0
+    error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(members.mixer.noise[ONLINE]))
+    memorise(memory, max(slots - 1, 0), rows, guess, error, weight)
+    if state.late:
+        error, noise = target - prediction, members.mixer.noise[ONLINE] / weight
+        outlier = outlier_limit(members, ONLINE, error) * weight
+        correct_blend(state.delays.bins[0], state.blended, error, noise, outlier)
+        keep(replay, x, target, weight)
+        draws = int(effort(replay) + uniform(replay))
+    # One loop for the row at hand and those drawn, so that `learn` is compiled once.
+    member, error = ONLINE, target - state.blended[STRIDE]
+    for turn in range(1 + draws):
+        if turn:
+            member, x, (target, weight) = REPLAYED, replay.x, draw(replay)
+            guess_all(members, REPLAYED, REPLAYED + 1, x)
+            error = target - members.outputs[REPLAYED].guess
+        learn(members, member, x, target, error, weight, memory.relevance)
+    if counts.rows % UPKEEP == 0 or counts.slots > slots:
         restretch(memory.relevance, memory.stretches, counts.slots - 1)
-    if counts.rows % UPKEEP == 0:
-        add_drift(linear_model, UPKEEP * LINEAR_DRIFT * linear_model.noise[0])
-        add_drift(mixer, UPKEEP * MIXER_DRIFT)
-        bound_covariances(trees, counts.slots)
 
 
 @step
-def _draw_update(counts: Counts, news: float) -> float:
-    """The row's chance if it is an update, and else 0."""
-    chance = min(max(news * (1 + EAGER_ROWS / (counts.rows + 1)) / SURPRISING, LEAST_CHANCE), 1.0)
-    counts.credit += int(chance * CERTAIN)
-    if counts.credit < CERTAIN:
-        counts.passed += 1
-        return 0.0
-    counts.credit -= CERTAIN
-    return chance
+def note_scales(state: State, scales: np.ndarray) -> None:
+    if follow_frames(state.replay, scales):  # The memory's targets are no longer on its scale.
+        for row in range(0, len(state.memory.weights), LANES):
+            store(state.memory.weights, row, 0.0)
 
 
 @step
-def _update_trees(
-    trees: Trees,
-    warps: Warps,
-    ensemble: Ensemble,
-    relevance: np.ndarray,
-    counts: Counts,
-    target: float,
-    mean: float,
-    weight: float,
-    rate: float,
-) -> None:
-    """One Kalman step for each tree and its warps. Their slopes give the inputs' relevance."""
-    slots = counts.slots
-    for j in range(slots - 1):
-        relevance[j] *= 1 - rate
-    for bundle in range(len(ensemble.outputs)):
-        error, noise = errors(ensemble, bundle, target, mean), load(ensemble.noise, bundle)
-        own = differentiate(trees, bundle, slots)
-        variance = own + maximum(noise, CAUTION * error * error) / weight
-        shares = where(in_use(ensemble.trees, bundle), 1 / ensemble.trees, 0.0)
-        for j in range(slots - 1):
-            z, slopes = load(trees.z, (bundle, j + 1)), load(trees.slopes, j + 1)
-            variance += slopes * slopes * warp_variance(warps, bundle, j, z)
-            mean_slope = total(slopes * load(warps.amplitudes, (bundle, j)) * shares)
-            relevance[j] += rate * mean_slope * mean_slope
-
-        precision, noises = 1 / variance, noise * (1 + counts.passed)
-        correct_weights(trees, bundle, slots, error * precision)
-        correct_covariances(trees, bundle, slots, counts.updates, variance, own, noises)
-        for j in range(slots - 1):
-            z, slopes = load(trees.z, (bundle, j + 1)), load(trees.slopes, j + 1)
-            pull, shrink = slopes * precision * error, slopes * precision * slopes
-            correct_warp(warps, bundle, j, z, pull, shrink, noises)
+def predict_late(state: State, prediction: float, delay: float) -> float:
+    if not state.late:
+        return prediction
+    members, blended = state.members, state.blended
+    blended[3] = latest_error(state.memory, members.counts[ONLINE].rows, delay, delay)
+    return members.outputs[ONLINE].guess + total(
+        blend_at(state.delays.bins, delay) * load(blended, 0)
+    )
 
 
-@rare_step
-def _open_slots(trees: Trees, slots: np.ndarray, counts: Counts, x: np.ndarray) -> None:
-    """Give a slot to each input that has just varied. Constant ones cost and change nothing."""
-    first, counts.slots = counts.slots, max(counts.slots, 1)
-    for j in range(1, len(slots)):
-        if slots[j] == 0 and x[j] != 0:
-            slots[j] = counts.slots
-            counts.slots += 1
-    for slot in range(first, counts.slots):
-        open_slot(trees, slot, counts.slots, 1 / (1 + counts.lively_rows / BOLD_ROWS))
+@step
+def late_quantile(
+    state: State, x: np.ndarray, prediction: float, delay: float, chance: float
+) -> float:
+    return quantile_at(state.delays, x, prediction, state.unit[0], delay, chance)
 
 
-KERNEL = make_kernel("Forest", predict, update)
+@step
+def test_late(state: State, loop: Loop, truth: float, error: float) -> None:
+    """Test the frozen copies on the row that was just learned, and renew those that are due."""
+    members, memory, replay, frozen = state.members, state.memory, state.replay, state.frozen
+    if not state.late or replay.progress[0].rows == 0:
+        return
+    rate, unit = max(3 / (replay.progress[0].rows + 3), UNIT_RATE), state.unit[0]
+    state.unit[0] = max(unit + rate * (min(math.sqrt(abs(error)), 10 * unit) - unit), 1e-6)
+    chance, cell, blended = (
+        uniform(replay) / effort(replay),
+        int(memory.search[0].cell),
+        state.blended,
+    )
+    for copy in range(COPIES):
+        clock, first = frozen.clocks[copy], LEARNERS * (1 + copy)
+        if clock.age >= FIRST_AGES[copy] and chance * clock.age < TEST_RATES[copy]:
+            rescale(frozen, copy, loop.scales, loop.raw, replay.x)
+            guess_all(members, first, first + LEARNERS, replay.x)
+            guess = members.outputs[first].guess
+            blended[0] = members.outputs[first + REPLAYED].guess - guess
+            hidden = memory.arrivals[cell] - int(clock.arrivals[cell])
+            blended[1], blended[2] = nearby_errors(memory, guess, hidden)
+            blended[3] = latest_error(memory, members.counts[ONLINE].rows, -1.0, clock.age)
+            centre, inverse_std = (
+                frozen.frames[copy, CENTRE, 0],
+                frozen.frames[copy, INVERSE_STD, 0],
+            )
+            target = clamp((truth - centre) * inverse_std, FARTHEST)
+            errors = error, members.mixer.noise[ONLINE], members.outliers[ONLINE]
+            record_test(
+                state.delays, clock.age, replay.x, blended, guess, target, clock.unit, *errors
+            )
+        clock.age += 1
+        if clock.age > clock.life:
+            freeze(members, first)
+            renew(
+                frozen, copy, loop.scales, memory.arrivals, state.unit[0], replay.progress[0].rows
+            )
+
+
+KERNEL = make_kernel(
+    "Forest", predict, update, LateSteps(predict_late, late_quantile, note_scales, test_late)
+)

@@ -43,6 +43,7 @@ ESTIMATES = 3
 
 # The ages of the ring of the latest rows, twice over, so that any turn of it can be loaded.
 _AGES = np.tile(np.arange(LATEST, 0, -1), 2).astype(np.float32)
+_CELL_AGES = np.tile(np.arange(CELL_ROWS, 0, -1), 2).astype(np.float32)
 
 SEARCH = np.dtype([(name, np.float64) for name in ("cell", "crowd")])
 
@@ -62,7 +63,7 @@ class Memory(NamedTuple):
 
     # Scratch.
     query: np.ndarray  # By input: the key of the row at hand.
-    closeness: np.ndarray  # By row in the cell: its square.
+    closeness: np.ndarray  # Its square, by row in the cell and then by latest row.
     search: np.ndarray  # The cell that was read, and its summed closeness^4.
 
     def saved(self) -> dict[str, Any]:
@@ -93,7 +94,7 @@ def new_memory(inputs: int) -> Memory:
         stretches=np.zeros(2 * pairs, np.int16),
         sharpness=np.ones(1, np.float32),
         query=np.zeros(inputs + LANES, np.int16),
-        closeness=aligned_zeros((CELL_ROWS,), np.float32),
+        closeness=aligned_zeros((CELL_ROWS + LATEST,), np.float32),
         search=np.zeros(1, SEARCH),
     )
 
@@ -119,41 +120,60 @@ def _nearest_cell(usage: np.ndarray, low: Vector, high: Vector) -> int:
 
 
 @step
-def recall(memory: Memory, inputs: int, rows: int, guess: float) -> tuple[float, float, float]:
-    """Three estimates of the error of `guess`, for the row that was asked for."""
+def search(memory: Memory, inputs: int, rows: int) -> None:
+    """Find the cell of the row that was asked for, and how close its rows and the latest are."""
     keys, query, stretches, pairs = memory.keys, memory.query, memory.stretches, (inputs + 1) // 2
     sharpness = memory.sharpness[0] * np.float32(1 / DISTANCE_UNIT)
     guide = measure(keys, 0, query, stretches, pairs)
     cell = _nearest_cell(memory.usage, guide[2], guide[3]) if rows >= CELL_ROWS else 0
-    first = PAGE + cell * CELL_ROWS
+    memory.search[0].cell = cell
     for row in range(0, CELL_ROWS, PAGE):
-        page = measure(keys, (first + row) // PAGE, query, stretches, pairs)
+        page = measure(keys, 1 + (cell * CELL_ROWS + row) // PAGE, query, stretches, pairs)
         for part in range(PAGE // LANES):
             store(memory.closeness, row + part * LANES, _squared_closeness(page[part], sharpness))
-
-    latest = latest_errors = broadcast(np.float32(0))
-    wide = wide_targets = narrow = narrow_errors = latest
     for part in range(LATEST // LANES):
-        age = load(_AGES, LATEST - rows % LATEST + part * LANES) * (1 / HALF_AGE)
-        share = _squared_closeness(guide[part], sharpness) * load(memory.weights, part * LANES)
-        share /= 1 + age * age
-        latest += share
-        latest_errors += share * load(memory.errors, part * LANES)
+        store(
+            memory.closeness, CELL_ROWS + part * LANES, _squared_closeness(guide[part], sharpness)
+        )
+
+
+@step
+def nearby_errors(memory: Memory, guess: float, hidden: int) -> tuple[float, float]:
+    """Two estimates of the error of `guess`, as if the cell's last `hidden` rows had not come."""
+    cell = int(memory.search[0].cell)
+    first, turn = PAGE + cell * CELL_ROWS, CELL_ROWS - item(memory.arrivals, cell) % CELL_ROWS
+    wide = wide_targets = narrow = narrow_errors = broadcast(np.float32(0))
     for row in range(0, CELL_ROWS, LANES):
         fourth = load(memory.closeness, row) * load(memory.closeness, row)
         share = fourth * load(memory.weights, first + row)
+        if hidden:
+            share = where(load(_CELL_AGES, turn + row) > hidden, share, 0.0)
         wide += share
         wide_targets += share * load(memory.targets, first + row)
         narrow += share * fourth
         narrow_errors += share * fourth * load(memory.errors, first + row)
-
-    crowd = total(wide)
-    memory.search[0].cell, memory.search[0].crowd = cell, crowd
+    crowd = memory.search[0].crowd = total(wide)
     return (
         (total(wide_targets) - guess * crowd) / (crowd + WIDE_DOUBT),
         total(narrow_errors) / (total(narrow) + NARROW_DOUBT),
-        total(latest_errors) / (total(latest) + LATEST_DOUBT),
     )
+
+
+@step
+def latest_error(memory: Memory, rows: int, shift: float, delay: float) -> float:
+    """A third estimate, from the rows that lie more than `delay` and at most 16 before this one.
+
+    `shift` is the number of rows between the last one memorised and this one.
+    """
+    shares = errors = broadcast(np.float32(0))
+    for row in range(0, LATEST, LANES):
+        age = load(_AGES, LATEST - rows % LATEST + row) + shift
+        share = load(memory.closeness, CELL_ROWS + row) * load(memory.weights, row)
+        share /= 1 + age * age * (1 / HALF_AGE**2)
+        share = where((age > delay) & (age < LATEST + 1), share, 0.0)
+        shares += share
+        errors += share * load(memory.errors, row)
+    return total(errors) / (total(shares) + LATEST_DOUBT)
 
 
 @step
@@ -174,8 +194,8 @@ def memorise(
     memory: Memory, inputs: int, rows: int, guess: float, error: float, weight: float
 ) -> None:
     """Put the row that was just recalled in the place of its cell's oldest."""
-    search = memory.search[0]
-    cell = int(search.cell)
+    found = memory.search[0]
+    cell = int(found.cell)
     row = PAGE + cell * CELL_ROWS + item(memory.arrivals, cell) % CELL_ROWS
     _write(memory, row, inputs, guess, error, weight)
     _write(memory, rows % LATEST, inputs, guess, error, weight)
@@ -192,7 +212,7 @@ def memorise(
         share = where(load(LANE_NUMBERS, 0) == cell - part, CELLS, 0)
         usage = load(memory.usage, part)
         store(memory.usage, part, usage + USAGE_RATE * (share - usage))
-    factor = SHARPNESS_STEP if search.crowd > NEIGHBOURS else 1 / SHARPNESS_STEP
+    factor = SHARPNESS_STEP if found.crowd > NEIGHBOURS else 1 / SHARPNESS_STEP
     memory.sharpness[0] = min(max(memory.sharpness[0] * factor, BLUNTEST), SHARPEST)
 
 

@@ -3,13 +3,16 @@
 import numpy as np
 
 from adaptree.base.model import Model
-from adaptree.errors import check_integer
+from adaptree.base.protocol import Batch, Result
+from adaptree.errors import check_choice, check_integer, warn
+from adaptree.forest.delays import error_growth
 from adaptree.forest.kernel import KERNEL, State, new_state
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel
 
 MAX_DEPTH, MAX_TREES = 7, 64
+MANY_ROWS, NOTABLE_GROWTH = 20, 1.25  # From which intervals that ignore the delay get a warning.
 
 
 class Forest(Model):
@@ -19,6 +22,8 @@ class Forest(Model):
         depth: Of each tree, from 0 to 7. Each level doubles the trees' time and memory.
         trees: From 1 to 64. They run 8 at a time, so fewer than 8 are no faster.
         seed: Chooses the splits' random start. The same seed and rows give the same bits.
+        delays: Whether to prepare for late labels. Without, it is quicker and a third of the size,
+            its error is a little higher, and its intervals at a delay above 0 are unbounded.
         scale: Whether to standardise inputs and target. Without it, do so yourself.
         bounds: The lowest and the highest that the target can be. Either may be None.
 
@@ -30,7 +35,9 @@ class Forest(Model):
     """
 
     _max_inputs = 4096
-    _long_tails = True
+    _long_tails = _infers_floor = True
+    _warned = False
+    _has_effects = True
     _slope_step = 0.2  # Long beside the memory's bumps, and the jumps between its cells.
 
     def __init__(
@@ -39,6 +46,7 @@ class Forest(Model):
         depth: int = 3,
         trees: int = 8,
         seed: int = 0,
+        delays: bool = True,
         scale: bool = True,
         bounds: Bounds = None,
     ) -> None:
@@ -46,23 +54,47 @@ class Forest(Model):
             depth=check_integer("depth", depth, 0, MAX_DEPTH),
             trees=check_integer("trees", trees, 1, MAX_TREES),
             seed=check_integer("seed", seed, 0, 2**32 - 1),
+            delays=bool(check_choice("delays", delays, (True, False))),
             scale=scale,
             bounds=bounds,
         )
 
+    def advance(self, batch: Batch) -> Result:
+        easy_case = len(batch.levels) and not (batch.learning or len(batch.delays))
+        if easy_case and len(batch) >= MANY_ROWS and not (self._warned or batch.feedback.lags):
+            self._warn_of_delays(len(batch))
+        return super().advance(batch)
+
+    def _warn_of_delays(self, rows: int) -> None:
+        errors = self.error_by_delay()
+        delay = max((delay for delay in errors if delay <= rows), default=0)
+        if delay and errors[delay] > NOTABLE_GROWTH * errors[0]:
+            self._warned = True
+            warn(
+                f"these {rows:,} intervals are each for the very next row, but this model's error "
+                f"is {errors[delay] / errors[0]:.1f} times as large {delay:,} rows on. For rows "
+                "that follow one another, pass delay=np.arange(len(X)); or else delay=0."
+            )
+
+    def error_by_delay(self) -> dict[int, float]:
+        with self._lock:
+            prompt, growth = self.recent_error, error_growth(self._engine.state.delays)
+        return {d: prompt * g for d, g in ({0: 1.0} | growth).items()} if prompt and growth else {}
+
     def _new_state(self, columns: Columns) -> State:
-        return new_state(len(columns.inputs), self.depth, self.trees, self.seed)
+        return new_state(len(columns.inputs), self.depth, self.trees, self.seed, self.delays)
 
     def _kernel(self) -> Kernel:
         return KERNEL
 
     def _check_state(self, state: State) -> None:
-        taken, count = np.sort(state.slots[state.slots != 0]), int(state.counts["slots"][0])
-        if (
-            state.slots[0]
-            or not 0 <= count <= len(state.slots)
-            or list(taken) != [*range(1, count)]
-        ):
+        slots, counts = state.members.slots, state.members.counts
+        taken, count = np.sort(slots[slots != 0]), int(counts["slots"][0])
+        in_range = (counts["slots"] >= 0) & (counts["slots"] <= min(count, len(slots)))
+        if slots[0] or not in_range.all() or list(taken) != [*range(1, count)]:
             raise ValueError("its inputs' slots are not valid")
-        if not 0 <= state.counts["rows"][0] < 2**62:
+        rows = np.r_[counts["rows"], state.replay.progress["rows"]]
+        if not ((rows >= 0) & (rows < 2**62)).all():
             raise ValueError("its count of rows is not valid")
+        if not np.isfinite(state.frozen.clocks["age"]).all():
+            raise ValueError("its frozen copies' ages are not valid")

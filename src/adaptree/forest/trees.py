@@ -29,11 +29,12 @@ from adaptree.simd.lanes import LANES, Vector, aligned_zeros, broadcast, load, s
 # More than rounding can take from a float32 covariance in a step, so it stays positive definite.
 JITTER = 5e-7
 SETTLED, TURNS = 16_384, 3  # From that update on, a covariance is corrected at one in so many.
+REPLAYED_DRIFT = 0.1  # Rows in random order have no passing trends to follow.
 LARGEST_VARIANCE = 10.0  # In priors. Drift would add for ever along what the data never shows.
 
 
 class Trees(NamedTuple):
-    """The first axis is the bundle of 8 trees, and the last is the lane."""
+    """The first axis is the bundle of 8 trees, member after member. The last is the lane."""
 
     weights: np.ndarray  # By group of slots, block, and slot within the group.
     covariances: np.ndarray  # By group of slots, block, and pair within the group.
@@ -55,8 +56,9 @@ class Trees(NamedTuple):
         return {"weights": self.weights, "covariances": self.covariances}
 
 
-def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
-    groups, inner, count = -(-slots // GROUP), 2**depth - 1, bundles(trees)
+def new_trees(slots: int, depth: int, trees: int, seed: int, learners: int, members: int) -> Trees:
+    groups, inner, own = -(-slots // GROUP), 2**depth - 1, bundles(trees)
+    count, every = learners * own, members * own
     slots, blocks = groups * GROUP, 2 * inner + 1
 
     def zeros(*shape: int) -> np.ndarray:
@@ -64,24 +66,30 @@ def new_trees(slots: int, depth: int, trees: int, seed: int) -> Trees:
 
     priors, drifts = zeros(count, blocks), zeros(count, blocks)
     for kind, part in ("model", slice(inner + 1)), ("split", slice(inner + 1, None)):
-        priors[:, part] = hyperparameter(f"{kind} prior", trees)[:, None]
-        drifts[:, part] = hyperparameter(f"{kind} drift", trees)[:, None] * priors[:, part]
+        priors[:, part] = hyperparameter(f"{kind} prior", count)[:, None]
+        drifts[:, part] = hyperparameter(f"{kind} drift", count)[:, None] * priors[:, part]
+
+    level_drifts = hyperparameter("level drift", count)
+    drifts[own:] *= REPLAYED_DRIFT
+    level_drifts[own:] = 0
 
     # RandomState's numbers never change between NumPy releases. Slots are drawn one after another,
     # so each gets the same start however many there are.
-    noise = np.random.RandomState(seed).standard_normal((groups, GROUP, count, inner, LANES))
-    weights = zeros(count, groups, blocks, GROUP)
-    weights[:, :, inner + 1 :] = noise.transpose(2, 0, 3, 1, 4)
+    weights = zeros(every, groups, blocks, GROUP)
+    for member in range(learners):
+        random = np.random.RandomState([seed, member] if member else seed)
+        noise = random.standard_normal((groups, GROUP, own, inner, LANES)).transpose(2, 0, 3, 1, 4)
+        weights[member * own : (member + 1) * own, :, inner + 1 :] = noise
     return Trees(
         weights=weights,
         covariances=zeros(count, groups, blocks, len(PAIRS)),
         priors=priors,
         drifts=drifts,
-        level_drifts=hyperparameter("level drift", trees),
-        z=zeros(count, slots),
+        level_drifts=level_drifts,
+        z=zeros(every, slots),
         responses=zeros(blocks),
-        gradients=zeros(count, blocks),
-        gates=zeros(count, inner),
+        gradients=zeros(every, blocks),
+        gates=zeros(every, inner),
         nodes=zeros(2 * inner + 1),
         gains=zeros(groups, blocks, GROUP),
         slopes=zeros(slots),
@@ -99,14 +107,13 @@ def _groups(slots: int) -> int:
 
 
 @rare_step
-def open_slot(trees: Trees, slot: int, slots: int, boldness: float) -> None:
+def open_slot(trees: Trees, bundle: int, slot: int, slots: int, boldness: float) -> None:
     """Give a new input its share of the priors, and of the splits' random start."""
-    for bundle in range(len(trees.weights)):
-        for block in range(len(trees.responses)):
-            prior = load(trees.priors, (bundle, block)) / slots
-            store(trees.covariances, (bundle, slot // GROUP, block, _diagonal(slot % GROUP)), prior)
-            at = bundle, slot // GROUP, block, slot % GROUP
-            store(trees.weights, at, load(trees.weights, at) * (boldness / math.sqrt(slots)))
+    for block in range(len(trees.responses)):
+        prior = load(trees.priors, (bundle, block)) / slots
+        store(trees.covariances, (bundle, slot // GROUP, block, _diagonal(slot % GROUP)), prior)
+        at = bundle, slot // GROUP, block, slot % GROUP
+        store(trees.weights, at, load(trees.weights, at) * (boldness / math.sqrt(slots)))
 
 
 @step
@@ -215,16 +222,15 @@ def correct_covariances(
 
 
 @rare_step
-def bound_covariances(trees: Trees, slots: int) -> None:
+def bound_covariances(trees: Trees, bundle: int, slots: int) -> None:
     """Scale down the row and the column of each variance that has grown too large."""
-    for bundle in range(len(trees.weights)):
-        for block in range(len(trees.responses)):
-            largest = load(trees.priors, (bundle, block)) * (LARGEST_VARIANCE / slots)
-            for group in range(_groups(slots)):
-                for i in range(GROUP):
-                    variance = load(trees.covariances, (bundle, group, block, _diagonal(i)))
-                    store(trees.slopes, i, math.sqrt(minimum(largest / variance, 1.0)))
-                    for j in range(i + 1):
-                        at = bundle, group, block, _diagonal(i) - i + j
-                        factor = load(trees.slopes, i) * load(trees.slopes, j)
-                        store(trees.covariances, at, load(trees.covariances, at) * factor)
+    for block in range(len(trees.responses)):
+        largest = load(trees.priors, (bundle, block)) * (LARGEST_VARIANCE / slots)
+        for group in range(_groups(slots)):
+            for i in range(GROUP):
+                variance = load(trees.covariances, (bundle, group, block, _diagonal(i)))
+                store(trees.slopes, i, math.sqrt(minimum(largest / variance, 1.0)))
+                for j in range(i + 1):
+                    at = bundle, group, block, _diagonal(i) - i + j
+                    factor = load(trees.slopes, i) * load(trees.slopes, j)
+                    store(trees.covariances, at, load(trees.covariances, at) * factor)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.forest.hyperparameters import bundles, hyperparameter
+from adaptree.forest.hyperparameters import hyperparameter
 from adaptree.simd.compiling import step
 from adaptree.simd.lane_math import maximum, minimum
 from adaptree.simd.lanes import LANES, Vector, aligned_zeros, broadcast, item, load, store
@@ -26,14 +26,14 @@ LEAST_AMPLITUDE, MOST_AMPLITUDE = (
     0.02,
     20.0,
 )  # An input that was turned down must be able to come back.
-HEIGHT, VARIANCE = range(2)
 CORNERS = 4  # The knots around a value: two on each grid.
 
 
 class Warps(NamedTuple):
     """The first axes are the bundle of 8 trees and the input; the last is the lane."""
 
-    bends: np.ndarray  # By knot, on both grids: its height and its variance, in one cache line.
+    heights: np.ndarray  # Of the bend, by knot, on both grids.
+    height_variances: np.ndarray
     amplitudes: np.ndarray
     amplitude_variances: np.ndarray  # Of the logarithm.
 
@@ -44,27 +44,27 @@ class Warps(NamedTuple):
 
     def saved(self) -> dict[str, Any]:
         return {
-            "bends": self.bends,
+            "heights": self.heights,
+            "height_variances": self.height_variances,
             "volumes": self.amplitudes,
             "volume_variances": self.amplitude_variances,
         }
 
 
-def new_warps(inputs: int, trees: int) -> Warps:
-    shape = bundles(trees), inputs
-    bends = aligned_zeros((*shape, 2 * (COARSE + FINE + 2), LANES), np.float32)
-    variances = bends[:, :, VARIANCE::2]
-    amplitudes, amplitude_variances = aligned_zeros((2, *shape, LANES), np.float32)
-    coarse, amplitude_priors = (
-        hyperparameter("bend prior", trees),
-        hyperparameter("amplitude prior", trees),
-    )
-    fine = FINE_PRIOR * coarse
+def new_warps(inputs: int, learning: int, every: int) -> Warps:
+    """Of `every` bundle, the first `learning` have variances too."""
+    knots = COARSE + FINE + 2
+    variances = aligned_zeros((learning, inputs, knots, LANES), np.float32)
+    amplitudes = aligned_zeros((every, inputs, LANES), np.float32)
+    amplitude_variances = aligned_zeros((learning, inputs, LANES), np.float32)
+    coarse = hyperparameter("bend prior", learning)
+    fine, amplitude_priors = FINE_PRIOR * coarse, hyperparameter("amplitude prior", learning)
     variances[:, :, : COARSE + 1] = coarse[:, None, None]
     variances[:, :, COARSE + 1 :] = fine[:, None, None]
     amplitudes[:], amplitude_variances[:] = 1, amplitude_priors[:, None]
     return Warps(
-        bends=bends,
+        heights=aligned_zeros((every, inputs, knots, LANES), np.float32),
+        height_variances=variances,
         amplitudes=amplitudes,
         amplitude_variances=amplitude_variances,
         bend_priors=np.stack([coarse, fine], axis=1),
@@ -80,7 +80,7 @@ def locate(warps: Warps, first: int, values: Vector) -> None:
     along = minimum(0.5 + 0.5 * values / math.sqrt(GRID_WIDTH**2 + values * values), 0.999)
     for grid, start, intervals in (0, 0, COARSE), (1, COARSE + 1, FINE):
         below = np.floor(along * intervals)
-        store(warps.knots, (grid, first), 2 * (start + below))
+        store(warps.knots, (grid, first), start + below)
         store(warps.nearness, (2 * grid, first), 1 - (along * intervals - below))
         store(warps.nearness, (2 * grid + 1, first), along * intervals - below)
 
@@ -88,7 +88,7 @@ def locate(warps: Warps, first: int, values: Vector) -> None:
 @step
 def _corner(warps: Warps, j: int, corner: int) -> tuple[int, Vector]:
     """Where one of the knots around the value lies, and its share of the value."""
-    knot = item(warps.knots, (corner >> 1, j)) + 2 * (corner & 1)
+    knot = item(warps.knots, (corner >> 1, j)) + (corner & 1)
     return knot, broadcast(item(warps.nearness, (corner, j)))
 
 
@@ -97,7 +97,7 @@ def warp(warps: Warps, bundle: int, j: int, value: float) -> Vector:
     bent = broadcast(value)
     for corner in range(CORNERS):
         knot, nearness = _corner(warps, j, corner)
-        bent += load(warps.bends, (bundle, j, knot + HEIGHT)) * nearness
+        bent += load(warps.heights, (bundle, j, knot)) * nearness
     return load(warps.amplitudes, (bundle, j)) * bent
 
 
@@ -107,7 +107,7 @@ def warp_variance(warps: Warps, bundle: int, j: int, z: Vector) -> Vector:
     bend, amplitude = broadcast(np.float32(0)), load(warps.amplitudes, (bundle, j))
     for corner in range(CORNERS):
         knot, nearness = _corner(warps, j, corner)
-        bend += nearness * nearness * load(warps.bends, (bundle, j, knot + VARIANCE))
+        bend += nearness * nearness * load(warps.height_variances, (bundle, j, knot))
     return amplitude * amplitude * bend + z * z * load(warps.amplitude_variances, (bundle, j))
 
 
@@ -124,12 +124,12 @@ def correct_warp(
     )
     for corner in range(CORNERS):
         knot, nearness = _corner(warps, j, corner)
-        height_at, variance_at = (bundle, j, knot + HEIGHT), (bundle, j, knot + VARIANCE)
-        variance = load(warps.bends, variance_at)
+        at = bundle, j, knot
+        variance = load(warps.height_variances, at)
         prior, gain = load(warps.bend_priors, (bundle, corner >> 1)), variance * nearness
-        store(warps.bends, height_at, load(warps.bends, height_at) + gain * bend_pull)
+        store(warps.heights, at, load(warps.heights, at) + gain * bend_pull)
         variance = variance + prior * drift * nearness - gain * gain * bend_shrink
-        store(warps.bends, variance_at, minimum(abs(variance), prior))
+        store(warps.height_variances, at, minimum(abs(variance), prior))
 
     variance = load(warps.amplitude_variances, (bundle, j))
     prior, gain = load(warps.amplitude_priors, bundle), variance * z

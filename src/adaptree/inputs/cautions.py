@@ -1,12 +1,11 @@
 """Warnings about inputs that are valid, but probably not what was meant."""
 
-import inspect
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
+from adaptree.errors import warn
 from adaptree.inputs.kinds import CATEGORY, DATETIME
 from adaptree.inputs.rows import Name, Rows
 from adaptree.inputs.series import Labels, unwrap
@@ -33,7 +32,7 @@ def caution_of_order(X: Any, **outcomes: Any) -> None:
         if index is None or len(index) != len(own) or index.equals(own):
             continue
         if index.isin(own).all() and own.isin(index).all():
-            _warn(
+            warn(
                 f"{name} has the index of X in another order, but rows are matched by position. "
                 f"To match them by index, pass {name}.loc[X.index]."
             )
@@ -47,7 +46,7 @@ def caution_of_dates(X: Any, rows: Rows, checked: set[Name | None]) -> None:
     for name, kind in zip(rows.names, rows.kinds, strict=True):
         if kind == CATEGORY and name not in checked:
             if _are_dates(_column(X, name)):
-                _warn(
+                warn(
                     f"The column {name!r} holds dates as text, so each is learned as a category. "
                     "Parse it first, for example with pandas.to_datetime."
                 )
@@ -55,7 +54,7 @@ def caution_of_dates(X: Any, rows: Rows, checked: set[Name | None]) -> None:
     index = _index(X) if hasattr(X, "columns") and DATETIME not in rows.kinds else None
     levels = [] if index is None or None in checked else getattr(index, "levels", [index])
     if any(map(_holds_dates, levels)):
-        _warn(
+        warn(
             "The only dates of X are in its index, which is not an input. "
             "To learn from the hour, the weekday and the season, pass X.reset_index()."
         )
@@ -83,11 +82,3 @@ def _index(values: Any) -> Any:
 
 def _holds_dates(index: Any) -> bool:
     return index.dtype.kind == "M" or index.inferred_type in ("date", "datetime", "period")
-
-
-def _warn(message: str) -> None:
-    """The warning points at the first caller outside this package."""
-    frame, level, package = inspect.currentframe(), 1, __name__.partition(".")[0]
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

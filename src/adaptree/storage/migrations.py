@@ -1,16 +1,19 @@
 """From the arrays that a model saved in one version of the format to those of the next.
 
 Every model is restored through `migrate`, whether it comes from a file, a pickle, a fleet or
-Spark's state. An array that a migration leaves out starts as in a model that has learned nothing.
+Spark's state. What a migration leaves out, be it an array or the far end of one, starts as in a
+model that has learned nothing.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
+from adaptree.storage import from_version_1
+
 Arrays = dict[str, np.ndarray]
 
-MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {}
+MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: from_version_1.upgrade}
 """By the version that each starts from."""
 FORMAT_VERSION = 1 + len(MIGRATIONS)
 

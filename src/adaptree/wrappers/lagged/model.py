@@ -164,7 +164,10 @@ class Lagged(Wrapper):
         It takes every step's error to carry on as the first step's does, as in a linear system.
         """
         y, nudge = np.full(len(batch), np.nan), self.recent_error or 1.0
-        y[0] = free_run.predictions[0] + nudge
+        first, (lowest, highest) = free_run.predictions[0], self._model.target_range
+        nudge = min(nudge, (highest - lowest) / 2)
+        nudge *= 1 if first + nudge <= highest else -1
+        y[0] = first + nudge
         nudged = self._preview(batch.but(targets=y, levels=NOTHING))
         response = (nudged.predictions - free_run.predictions) / nudge
         response[0] = 1.0

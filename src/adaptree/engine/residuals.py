@@ -1,0 +1,80 @@
+"""Running sizes of a model's test-then-train errors."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adaptree.engine.quantiles import Calibrator, calibrate
+from adaptree.simd.compiling import step
+
+SIZE_RATE, SQUARE_RATE = 0.03, 0.001
+LARGEST_RATIO = 20.0  # One error counts for at most this many typical ones.
+PLAUSIBLE = 3.0  # Up to this size it counts in full in the square, as rare events must.
+FLOOR = 1e-12  # Keeps the sizes from 0, which no factor could raise again.
+LEVEL_RATE, BURST_RATE, LASTING_RATE = 0.005, 0.15, 0.01
+RECENT_ROWS, BLOCKS = 1000, 9
+
+ERRORS = np.dtype(
+    [
+        # In the target's standard deviations.
+        *((name, np.float64) for name in ("count", "size", "square")),
+        # The expected root of the error; and how far above it the last few were, and the last 100.
+        *((name, np.float64) for name in ("level", "burst", "lasting")),
+        # In the target's units: the summed squares of blocks of rows, the latest first.
+        *((name, np.float64, BLOCKS) for name in ("block_rows", "block_squares")),
+    ]
+)
+Errors = Any
+"""One record of dtype ERRORS."""
+
+
+def new_errors() -> np.ndarray:
+    errors = np.zeros(1, ERRORS)
+    errors["size"] = errors["level"] = 1.0
+    return errors
+
+
+def recent_error(errors: np.ndarray) -> float | None:
+    """The root mean square of about the last 1,000, or of the later half if that is fewer."""
+    rows, squares = errors["block_rows"][0].cumsum(), errors["block_squares"][0].cumsum()
+    last = np.argmin(np.where(rows, abs(rows - min(RECENT_ROWS, errors["count"][0] / 2)), np.inf))
+    return math.sqrt(squares[last] / rows[last]) if rows[last] else None
+
+
+@step
+def count_error(errors: Errors, error: float) -> None:
+    """The error is in the target's units, so that it outlives a change of scale."""
+    if errors.block_rows[0] >= min(errors.count / (BLOCKS + 1), RECENT_ROWS / (BLOCKS - 1)):
+        for block in range(BLOCKS - 1, -1, -1):
+            errors.block_rows[block] = errors.block_rows[block - 1] if block else 0.0
+            errors.block_squares[block] = errors.block_squares[block - 1] if block else 0.0
+    errors.count += 1
+    errors.block_rows[0] += 1
+    errors.block_squares[0] += error * error
+
+
+@step
+def follow_error(
+    errors: Errors, calibrator: Calibrator, x: np.ndarray, prediction: float, error: float
+) -> None:
+    """The prediction and its error are standardised."""
+    excess = calibrate(calibrator, x, prediction, error, errors.level, errors.burst)
+    errors.burst += BURST_RATE * (excess - errors.burst)
+    errors.lasting += LASTING_RATE * (excess - errors.lasting)
+    # The level is calm, unless it has been wrong on one side for long.
+    rate = min(LEVEL_RATE + 0.5 * errors.lasting**2, 0.1) + 2 / (errors.count + 3)
+    errors.level = max(errors.level * (1 + rate * excess), FLOOR)
+
+    size = abs(error)
+    largest = LARGEST_RATIO * errors.size if errors.count > 1 else size
+    square, size = min(size, max(largest, PLAUSIBLE)) ** 2, min(size, largest)
+    rate = 1 / errors.count if errors.count < 1 / SQUARE_RATE else SQUARE_RATE
+    errors.size = max(errors.size + max(rate, SIZE_RATE) * (size - errors.size), FLOOR)
+    errors.square += rate * (square - errors.square)
+
+
+@step
+def is_failing(errors: Errors) -> bool:
+    """Whether the latest errors are well above the usual ones."""
+    return errors.size * errors.size > errors.square

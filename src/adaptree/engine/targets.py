@@ -1,0 +1,92 @@
+"""What the targets so far say about a prediction, whatever the model.
+
+When the target's scale jumps, what a model learned under the old one may or may not hold under the
+new: it does if only the unit has changed, and not if a quiet spell has ended. So after a jump the
+prediction starts from the last target, and moves to the model's as the next rows bear that out.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from adaptree.engine.scaling import CLIP
+from adaptree.simd.compiling import step
+from adaptree.simd.vectors import clamp
+
+JUMP, JUMP_ROWS = 2.0, 64.0  # The standard deviation grows so many times in about so many rows.
+PROOF_ROWS, PROOF_MEMORY = 32.0, 0.8
+FARTHEST_MOVE = 1e3
+PROVEN = 0.6  # From this slope of the target on the model's prediction, the model is the better.
+MANY = 50.0  # Targets, none of them negative, after which none is expected to be.
+
+# A model goes farther than this many ranges outside the targets only if its recent errors, in
+# standard deviations, are below the second number. A line in one even input never gets so far.
+REACH, EXACT = 1.95, 0.02
+
+HISTORY = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            "non_negative",  # How many targets there were, or -1 once one was negative.
+            *("least", "greatest", "last", "usual_std"),
+            *("on_trial", "trust", "products", "squares"),
+        )
+    ]
+)
+History = Any
+"""One record of dtype HISTORY."""
+
+
+def new_history() -> np.ndarray:
+    history = np.zeros(1, HISTORY)
+    history["least"], history["greatest"] = math.inf, -math.inf
+    return history
+
+
+@step
+def lower_bound(history: History, given: float, inferred: bool) -> float:
+    return 0.0 if inferred and history.non_negative >= MANY and given == -math.inf else given
+
+
+@step
+def trusted(history: History, prediction: float, error_size: float) -> float:
+    if history.on_trial:
+        prediction = history.last + history.trust * (prediction - history.last)
+    span = history.greatest - history.least
+    if span > 0 and (history.on_trial or error_size > EXACT):
+        return min(max(prediction, history.least - REACH * span), history.greatest + REACH * span)
+    return prediction
+
+
+@step
+def follow_target(history: History, prediction: float, truth: float, std: float) -> None:
+    """`prediction` is the model's own, in the target's units."""
+    history.non_negative = (
+        -1.0 if truth < 0 or history.non_negative < 0 else history.non_negative + 1
+    )
+    if history.on_trial and std > 0:
+        move = clamp((prediction - history.last) / std, FARTHEST_MOVE)
+        true_move = clamp((truth - history.last) / std, CLIP)
+        history.products = PROOF_MEMORY * history.products + move * true_move
+        history.squares = PROOF_MEMORY * history.squares + move * move
+        history.trust = min(max(history.products / (PROVEN * history.squares + 1e-30), 0.0), 1.0)
+        history.on_trial -= history.trust == 1
+
+
+@step
+def follow_scale(
+    history: History, truth: float, centre: float, std: float, before: float, learned: bool
+) -> None:
+    """`before` is the last row's `std`. `learned` is whether a jump could distort anything."""
+    history.least, history.greatest = min(history.least, truth), max(history.greatest, truth)
+    history.last = centre + clamp(truth - centre, CLIP * std)
+    if learned and std > JUMP * history.usual_std:
+        # A trend widens the scale too, but by small steps, which the model may well keep up with.
+        abrupt = std > JUMP * before
+        if abrupt or not history.on_trial:
+            history.trust, history.products, history.squares = 1.0 - abrupt, 0.0, 0.0
+        history.on_trial = PROOF_ROWS
+    elif learned and std > history.usual_std:
+        std = history.usual_std + (std - history.usual_std) * (1 / JUMP_ROWS)
+    history.usual_std = std

@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from adaptree import DAT, Forest
+from adaptree.engine import quantiles
+from adaptree.simd.compiling import Kernel
+from benchmarks.common import ROWS, geometric_mean
+from benchmarks.intervals import interval_scores
+from tests.models import curved
+from tests.naive.quantiles import NaiveCalibrator
+
+
+def hits(model, X, y, coverage=0.9):
+    _, lower, upper = model.run_interval(X, y, coverage=coverage)
+    return (lower <= y) & (y <= upper)
+
+
+@pytest.mark.parametrize("noise", [0.01, 100])
+def test_every_model_covers_nine_in_ten(make, noise):
+    assert 0.88 <= hits(make(), *curved(5000, noise=noise)).mean() <= 0.92
+
+
+@pytest.mark.parametrize("coverage", [0.05, 0.5, 0.75, 0.93, 0.99])
+@pytest.mark.parametrize("noise", ["normal", "uniform", "standard_cauchy"])
+def test_any_coverage_is_met_whatever_the_noise(coverage, noise):
+    X, y = curved(20_000, noise=0)
+    y += getattr(np.random.default_rng(1), noise)(size=len(y))
+    found = hits(DAT(), X, y, coverage)[2000:].mean()
+    assert found == pytest.approx(coverage, abs=min(0.02, (1 - coverage) / 2))
+
+
+@pytest.mark.parametrize(("before", "after"), [(0.01, 100), (100, 0.01), (0.3, 3), (3, 0.3)])
+def test_it_covers_again_soon_after_the_noise_changes(before, after):
+    X, y = curved(7000, noise=np.repeat([before, after], [4000, 3000]))
+    assert 0.88 <= hits(Forest(), X, y)[4500:].mean() <= 0.92
+
+
+def test_too_few_errors_give_no_bounds():
+    X, y = curved(50)
+    model = DAT()
+    _, lower, upper = model.run_interval(X, y)
+    assert np.isposinf(upper[:9]).all()
+    assert np.isfinite(upper - lower)[12:].all()
+    assert_array_equal(model.predict_interval(X[:1], 0.99), [[-np.inf], [np.inf]])
+
+
+def test_a_run_gives_each_row_the_interval_from_before_it():
+    X, y = curved(100)
+    model = DAT()
+    _, *bounds = DAT().run_interval(X, y, coverage=0.8)
+    model.learn(X[:-1], y[:-1])
+    assert_array_equal(model.predict_interval(X[-1:], 0.8), np.array(bounds)[:, -1:])
+
+
+def test_more_coverage_is_never_narrower():
+    X, y = curved(300)
+    model = DAT()
+    model.learn(X, y)
+    uppers = [model.predict_interval(X[:1], c)[1][0] for c in np.linspace(0.01, 0.99, 99)]
+    assert uppers == sorted(uppers)
+
+
+def test_it_covers_nine_in_ten_on_every_public_stream(streams):
+    for name, (X, y) in streams.items():
+        # A lower bound of 0 cannot miss a target of 0, and is no wider for that.
+        most = 0.95 if np.mean(y == 0) > 0.5 else 0.92
+        assert 0.88 <= hits(Forest(), X, y).mean() <= most, name
+
+
+def fifths(predictions, found):
+    return [part.mean() for part in np.array_split(found[np.argsort(predictions)], 5)]
+
+
+def test_the_public_streams_get_tight_intervals_that_hold_in_each_fifth(streams):
+    scores = []
+    for name, (X, y) in streams.items():
+        scores.append(
+            found := interval_scores(y[:ROWS], *Forest().run_interval(X[:ROWS], y[:ROWS]))
+        )
+        assert found.worst_fifth >= 0.83, name
+    assert geometric_mean(found.score for found in scores) <= 1.16
+
+
+def _follow(calibrator, X, predictions, errors, chances, found):
+    burst = 0.0
+    for row in range(len(X)):
+        place = quantiles.place_row(calibrator, X[row], predictions[row], burst)
+        for j in range(len(chances)):
+            found[row, j] = quantiles.error_quantile(
+                calibrator.tables[0], place, 0.7, 1e6, chances[j]
+            )
+        burst = quantiles.calibrate(calibrator, X[row], predictions[row], errors[row], 0.7, burst)
+
+
+def test_it_equals_the_naive_calibrator():
+    X, y = curved(600, inputs=8)
+    X[:, 7], chances = 0, np.array([0.001, 0.05, 0.33, 0.48, 0.5, 0.7, 0.96])
+    errors = np.exp(X[:, 1] / 2) * (np.random.default_rng(1).exponential(size=600) - 1)
+    found, naive, burst = np.empty((600, len(chances))), NaiveCalibrator(8), 0.0
+    Kernel(_follow, cache=False)(quantiles.new_calibrator(8), X, y, errors, chances, found)
+    for row, x in enumerate(X):
+        expected = naive.quantiles(x, y[row], 0.7, burst, chances)
+        assert found[row] == pytest.approx(expected, rel=1e-3, abs=1e-4)
+        burst = naive.learn(x, y[row], errors[row], 0.7, burst)
+
+
+@pytest.mark.parametrize("kind", [Forest, DAT])
+def test_the_width_follows_an_input_that_moves_only_the_noise(kind):
+    random = np.random.default_rng(0)
+    X = random.uniform(-1, 1, (20_000, 2))
+    y = X[:, 0] + np.exp(X[:, 1]) * random.normal(size=len(X))
+    assert min(fifths(X[2000:, 1], hits(kind(), X, y)[2000:])) > 0.86
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_busiest_tenth_of_counts_is_covered_and_no_bound_is_negative(seed):
+    X, _ = curved(20_000, seed=seed)
+    y = np.random.default_rng(seed + 10).poisson(np.exp(1 + X[:, 0]))
+    predictions, lower, upper = (part[500:] for part in Forest().run_interval(X, y))
+    busy = predictions > np.quantile(predictions, 0.9)
+    assert ((lower <= y[500:]) & (y[500:] <= upper))[busy].mean() > 0.83
+    assert min(lower.min(), predictions.min()) >= 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_skewed_noise_gets_its_own_median_and_tail_across_x(seed):
+    random = np.random.default_rng(seed)
+    x = random.uniform(1, 10, (20_000, 1))
+    found = Forest().run_quantiles(x, x[:, 0] * random.exponential(size=len(x)), levels=[0.5, 0.9])
+    misses = abs(found[1] / (x * -np.log([0.5, 0.1])) - 1)[5000:]
+    for part in np.array_split(misses[np.argsort(x[5000:, 0])], 9):
+        assert (np.median(part, axis=0) < 0.15).all()
+
+
+@pytest.mark.parametrize("delay", [0, 3, np.inf])
+def test_quantiles_never_cross_and_an_interval_is_two_of_them(make, delay):
+    X, y = curved(400)
+    model, levels = make(), np.linspace(0.001, 0.999, 51)
+    found = model.run_quantiles(X, np.exp(y), levels=levels)[1]
+    for table in found, model.predict_quantiles(X, levels, delay=delay):
+        assert (table[:, 1:] >= table[:, :-1]).all()
+    pair = model.predict_quantiles(X, [0.95, 0.05], delay=delay)
+    assert_array_equal(pair.T[::-1], model.predict_interval(X, delay=delay))
+
+
+@pytest.mark.parametrize("levels", [0.5, [], [0, 0.5], [0.5, 1], ["a"], [np.nan], [[0.5]]])
+def test_bad_levels_are_named(levels):
+    with pytest.raises(ValueError, match="levels must"):
+        DAT().predict_quantiles([[1]], levels)
