@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 
 NAMES = [
-    *("accuracy", "delays", "intervals", "signals", "forecasts", "held_out"),
-    *("speed", "processes", "picture", "keys", "spark", "endurance"),
+    *("accuracy", "tables", "delays", "intervals", "signals", "forecasts", "held_out"),
+    *("speed", "single_rows", "processes", "picture", "keys", "spark", "endurance"),
 ]
 
 parser = argparse.ArgumentParser(prog="python3 dev.py bench", description=__doc__)

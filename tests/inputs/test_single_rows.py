@@ -6,13 +6,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from adaptree import DAT, Forest, PerKey
+from adaptree import DAT, Delayed, Forest, Lagged, PerKey
 from adaptree.base.model import Model
 from adaptree.engine import fast_path
 from tests.inputs.test_inputs import mixed_rows
 from tests.models import curved, fingerprint
 
-MAKERS = {"forest": Forest, "dat": DAT}
+MAKERS = {
+    "forest": Forest,
+    "dat": DAT,
+    "lagged": lambda: Lagged(DAT(), target_lags=2),
+    "far lags": lambda: Lagged(DAT(), target_lags=[1, 5], input_lags=[2]),
+    "delayed": lambda: Delayed(DAT(), delay=3),
+}
 
 
 @pytest.fixture(autouse=True)

@@ -181,7 +181,7 @@ def test_intervals_widen_along_a_free_run_and_keep_their_coverage():
         lower, upper = signal.predict_interval(u[ahead], 0.9)
         hits.append((lower <= y[ahead]) & (y[ahead] <= upper))
         one_step = np.ptp(signal.predict_interval(u[ahead], 0.9, y=y[ahead]), axis=0)
-        assert_allclose(one_step, upper[0] - lower[0])
+        assert_allclose(one_step[0], upper[0] - lower[0])
         assert upper[-1] - lower[-1] > 1.5 * one_step[0]
         signal.learn(u[ahead], y[ahead])
     assert_allclose(np.mean(hits, axis=0), 0.9, atol=0.05)

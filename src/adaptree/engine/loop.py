@@ -11,7 +11,14 @@ from adaptree.engine.encoding import BUCKET_SIZE, BUCKETS, ENTRY, expand, learn_
 from adaptree.engine.late import NO_LATE_STEPS, LateSteps
 from adaptree.engine.missing import Gaps, fill_gaps, has_met_gaps, learn_gaps, new_gaps
 from adaptree.engine.quantiles import Calibrator, error_quantile, new_calibrator, place_row
-from adaptree.engine.residuals import count_error, follow_error, is_failing, new_errors
+from adaptree.engine.residuals import (
+    count_error,
+    effect_weight,
+    follow_effect,
+    follow_error,
+    is_failing,
+    new_errors,
+)
 from adaptree.engine.scaling import (
     CLIP,
     NARROW_INPUT,
@@ -175,9 +182,10 @@ def make_kernel(
             delay = delays[row] if len(delays) and counts.grace == 0 else 0.0
             if delay > 0:
                 heeded = predict_late(state, own, delay)
-            added = offset
+            added, effect = offset, 0.0
             if len(loop.effects.terms):
-                added += sum_effects(loop.effects, loop.kinds, X, row, loop.x, own, delay)
+                effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, own, delay)
+                added += effect_weight(errors) * effect
             prediction, heeded = own + added, heeded + added
             if not abs(heeded) < HUGE:
                 return row
@@ -224,6 +232,7 @@ def make_kernel(
                     follow_error(errors, loop.calibrator, loop.x, heeded, error)
                     after_update(state, loop, plausible - std * added, target - heeded)
                     if len(loop.effects.terms):
+                        follow_effect(errors, effect, target - offset - own)
                         learn_effects(loop.effects, target - offset - own, relative)
                 if gappy and loop.scaled:
                     learn_gaps(loop.gaps, loop.scales, plausible, target - offset - own, relative)

@@ -13,6 +13,7 @@ LARGEST_RATIO = 20.0  # One error counts for at most this many typical ones.
 PLAUSIBLE = 3.0  # Up to this size it counts in full in the square, as rare events must.
 FLOOR = 1e-12  # Keeps the sizes from 0, which no factor could raise again.
 LEVEL_RATE, BURST_RATE, LASTING_RATE = 0.005, 0.15, 0.01
+EFFECT_RATE = 0.0015
 RECENT_ROWS, BLOCKS = 1000, 9
 
 ERRORS = np.dtype(
@@ -21,6 +22,8 @@ ERRORS = np.dtype(
         *((name, np.float64) for name in ("count", "size", "square")),
         # The expected root of the error; and how far above it the last few were, and the last 100.
         *((name, np.float64) for name in ("level", "burst", "lasting")),
+        # Of the model's own error times what the categories' effects add, and of that squared.
+        *((name, np.float64) for name in ("effect_products", "effect_squares")),
         # In the target's units: the summed squares of blocks of rows, the latest first.
         *((name, np.float64, BLOCKS) for name in ("block_rows", "block_squares")),
     ]
@@ -72,6 +75,20 @@ def follow_error(
     rate = 1 / errors.count if errors.count < 1 / SQUARE_RATE else SQUARE_RATE
     errors.size = max(errors.size + max(rate, SIZE_RATE) * (size - errors.size), FLOOR)
     errors.square += rate * (square - errors.square)
+
+
+@step
+def effect_weight(errors: Errors) -> float:
+    """How much of the effects to add. They are left over once the model has learned the same."""
+    slope = (errors.effect_products + FLOOR) / (errors.effect_squares + FLOOR)
+    return min(max(slope, 0.0), 1.0)
+
+
+@step
+def follow_effect(errors: Errors, effect: float, own_error: float) -> None:
+    rate = EFFECT_RATE / (errors.size**2 + 0.01 * (effect**2 + own_error**2))
+    errors.effect_products += rate * effect * own_error - EFFECT_RATE * errors.effect_products
+    errors.effect_squares += rate * effect * effect - EFFECT_RATE * errors.effect_squares
 
 
 @step

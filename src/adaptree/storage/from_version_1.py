@@ -15,9 +15,9 @@ def upgrade(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     tables[0, :8], tables[0, 16:40] = np.linspace(-1, 1, 8), np.r_[-roots[::-1], roots]
     arrays["stream.calibrator.tables"] = tables
     target = old["stream.scales"][0]
-    rows, errors = min(count, 1000), np.zeros((1, 24))
+    rows, errors = min(count, 1000), np.zeros((1, 26))
     errors[0, :4] = count, size, square, np.sqrt(size)
-    errors[0, 6], errors[0, 15] = rows, rows * square * target[4] ** 2
+    errors[0, 8], errors[0, 17] = rows, rows * square * target[4] ** 2
     arrays["stream.errors"] = errors
     # The target's first values and its last are all that is left to show a negative one.
     signs = -1.0 * (min(*target[60:76], target[20]) < 0)

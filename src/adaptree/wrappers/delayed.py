@@ -1,7 +1,8 @@
 """Test-then-train in which each label comes late."""
 
 import copy
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from adaptree.base.estimator import Estimator
 from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.errors import RowError, check_integer
+from adaptree.inputs.cells import PLAIN_NUMBERS, Cells
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
 from adaptree.storage.snapshots import Snapshot
@@ -66,6 +68,37 @@ class Delayed(Wrapper):
     def columns(self) -> dict[Name, str]:
         """Each known column's kind, with those of the rows that wait."""
         return self._model.columns | self._queue.columns.kind_names
+
+    def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
+        with self._lock:
+            is_plain = delay is None or (type(delay) is int and delay >= 0)
+            if not is_plain or self._model.sequential:
+                return super().predict_one(x, delay=delay)
+            return self._model.predict_one(x, delay=len(self._queue.rows) + (delay or 0))
+
+    def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
+        with self._lock:
+            if not (type(w) in PLAIN_NUMBERS and w == 1 and self._learn_quickly(x, y)):
+                super().learn_one(x, y, w)
+
+    def _learn_quickly(self, x: Any, y: Any) -> bool:
+        """The usual case: a full queue, known columns, and a plain model with no bounds."""
+        columns, rows = self._queue
+        if (
+            not 0 < len(rows) == self.delay
+            or getattr(self._model, "bounds", True)
+            or self.sequential
+        ):
+            return False
+        target, weight, _, *due = rows[0].tolist()
+        usable = type(y) in PLAIN_NUMBERS and abs(y) < 1e38 and not math.isnan(target)
+        if not usable or (values := columns.reader.read(x)) is None:
+            return False
+        self._model.learn_one(Cells(columns, due), target, weight)
+        moved = np.empty(rows.shape)
+        moved[:-1], moved[-1] = rows[1:], (y, 1.0, math.nan, *values)
+        self._queue = Queue(columns, moved)
+        return True
 
     def advance(self, batch: Batch) -> Result:
         with self._lock:

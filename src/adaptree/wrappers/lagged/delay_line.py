@@ -1,11 +1,13 @@
 """The recent past of a signal, and the rows of lagged values that a model is given."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptree.errors import InputError
+from adaptree.inputs.cells import Cells
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.kinds import CATEGORY, NUMBER
 from adaptree.inputs.rows import Name, Rows
@@ -48,6 +50,21 @@ class DelayLine(NamedTuple):
         wider = self.empty(columns, self.layout.target_lags, self.layout.input_lags)
         wider.inputs[:, : self.inputs.shape[1]] = self.inputs
         return wider._replace(targets=self.targets)
+
+    def next_row(self, values: Sequence[float]) -> Cells:
+        """As `unroll` for one row, whose values are in the order of the columns."""
+        layout = self.layout
+        if layout.input_lags:
+            values = np.concatenate((self.inputs.ravel(), values))[layout.offsets].tolist()
+        return Cells(layout.columns, [*self.targets[layout.target_places].tolist(), *values])
+
+    def moved_on(self, values: Sequence[float], target: float) -> "DelayLine":
+        targets, inputs = self.targets.copy(), self.inputs
+        if len(targets):
+            targets[0], targets[1:] = target, self.targets[:-1]
+        if len(inputs):
+            inputs = np.concatenate((inputs[1:], [values]))
+        return DelayLine(self.columns, self.layout, targets, inputs)
 
     def unroll(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The model's rows with a spare one at the end, and the inputs' past after them.

@@ -13,6 +13,7 @@ from adaptree.base.protocol import Batch, Result
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.engine.loop import Feedback
 from adaptree.errors import RowError, check_integer
+from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
 from adaptree.inputs.signals import read_signal
@@ -61,6 +62,24 @@ class Lagged(Wrapper):
         super().__init__(model.clone(), target_lags=target_lags, input_lags=input_lags)
         self._line = DelayLine.empty(NO_COLUMNS, _each(target_lags), _each(input_lags))
         self._model.widen(self._line.layout.columns)
+
+    def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
+        with self._lock:
+            at_once = delay is None or (type(delay) is int and delay == 0)
+            if not at_once or (values := self._known_values(x)) is None:
+                return super().predict_one(x, delay=delay)
+            return self._model.predict_one(self._line.next_row(values))
+
+    def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
+        with self._lock:
+            if type(y) not in PLAIN_NUMBERS or (values := self._known_values(x)) is None:
+                return super().learn_one(x, y, w)
+            self._model.learn_one(self._line.next_row(values), y, w)
+            self._line = self._line.moved_on(values, y)
+
+    def _known_values(self, x: Any) -> Sequence[float] | None:
+        """The row's values, if it can take the fast path."""
+        return self._line.columns.reader.read({} if x is None else [x] if type(x) is float else x)
 
     def forecast(self, steps: int | None = None, *, X: Any = None) -> np.ndarray:
         """Run freely for `steps` steps, or along the future inputs `X`. This changes nothing."""
