@@ -8,7 +8,16 @@ from pathlib import Path
 
 NAMES = [
     *("accuracy", "tables", "delays", "intervals", "signals", "forecasts", "held_out"),
-    *("speed", "single_rows", "processes", "picture", "keys", "spark", "endurance"),
+    *(
+        "speed",
+        "since_release",
+        "single_rows",
+        "processes",
+        "picture",
+        "keys",
+        "spark",
+        "endurance",
+    ),
 ]
 
 parser = argparse.ArgumentParser(prog="python3 dev.py bench", description=__doc__)

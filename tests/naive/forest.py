@@ -223,8 +223,8 @@ class Member:
 
         largest = 0.1 * np.sqrt(self.mixer.noise)
         self.bias = np.clip(self.bias + 0.0003 * weight * error, -largest, largest)
-        ratio = min(error**2 / self.mixer.noise, outlier, 4000) * (abs(error) > 0.5)
-        self.outlier = max(self.outlier * (1 - 1 / 4000), 4 * ratio, 200)
+        ratio = min(error**2 / self.mixer.noise, outlier, 2000) * (abs(error) > 0.5)
+        self.outlier = max(self.outlier * (1 - 1 / 2000), 4 * ratio, 200)
         self.linear.noise = track(self.linear.noise, y - self.line, rate, outlier)
         self.mixer.noise = track(self.mixer.noise, error, rate, outlier)
         for tree, e in pupils:

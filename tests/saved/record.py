@@ -1,7 +1,6 @@
 """Record what a release stores, for tests/test_saved_files.py: `python -m tests.saved.record N`.
 
-It uses only the first release's interface, so it runs against any release on the import path.
-Files that exist are never written again.
+What is recorded already is never written again. Version 1 was recorded with release 0.1.
 """
 
 import datetime as dt
@@ -64,25 +63,24 @@ def to_pickle():
 
 
 def record(version):
-    files, extra = FOLDER / f"version-{version}", FOLDER / f"pickles-{version}"
-    if not files.exists():
-        from tests.models import MODELS, WRAPPERS
+    from tests.models import MODELS, WRAPPERS
 
-        files.mkdir()
-        for name, make in (MODELS | WRAPPERS).items():
-            trained(make()).save(path := files / name)
-            path.with_suffix(".gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
-            path.unlink()
-    found = {}
+    listed = FOLDER / f"answers-{version}.json"
+    found = json.loads(listed.read_text()) if listed.exists() else {}
+
+    def add(name, model, data):
+        if name not in found:
+            (FOLDER / name).parent.mkdir(exist_ok=True)
+            (FOLDER / f"{name}.gz").write_bytes(gzip.compress(data, mtime=0))
+            found[name] = answers(model)
+
     with tempfile.TemporaryDirectory() as scratch:
-        for path in sorted(files.glob("*.gz")):
-            (plain := Path(scratch, "model")).write_bytes(gzip.decompress(path.read_bytes()))
-            found[f"{files.name}/{path.stem}"] = answers(adaptree.load(plain))
-    extra.mkdir()
+        for name, make in (MODELS | WRAPPERS).items():
+            (model := trained(make())).save(path := Path(scratch, "model"))
+            add(f"version-{version}/{name}", model, path.read_bytes())
     for name, model in to_pickle().items():
-        (extra / f"{name}.gz").write_bytes(gzip.compress(pickle.dumps(model), mtime=0))
-        found[f"{extra.name}/{name}"] = answers(model)
-    (FOLDER / f"answers-{version}.json").write_text(json.dumps(found) + "\n")
+        add(f"pickles-{version}/{name}", model, pickle.dumps(model))
+    listed.write_text(json.dumps(found) + "\n")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ SPAN = 3 * TILE  # Covariances are kept within groups of inputs, so the cost is 
 NOISE_RATE, LEAST_NOISE_RATE = 0.004, 0.0015
 # A squared error past this many usual ones is an outlier, and counts for less. The limit rises as
 # such errors recur, and falls back over some thousands of rows.
-OUTLIER, OUTLIER_HEADROOM, OUTLIER_MEMORY = 200.0, 4.0, 4000.0
+OUTLIER, OUTLIER_HEADROOM, OUTLIER_MEMORY = 200.0, 4.0, 2000.0
 EVENT = 0.5  # A smaller error is no event, but a flaw of the fit, and has the first limit.
 # One squared error raises the noise by at most this share of that limit, unless it is within the
 # target's own range. Else a target that is mostly 0 would be taken for all 0.

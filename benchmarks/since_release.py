@@ -1,0 +1,61 @@
+"""Times beside the first release's. Each runs in a process of its own, and the two take turns."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from benchmarks.common import generate_dense, print_table, race
+from benchmarks.release import TODAY, importing_from, release_source
+
+ROWS, YOUNG_ROWS, TURNS = 500_000, 20_000, 3
+
+
+def measure() -> dict[str, float]:
+    """Microseconds a row, for whichever release is on the import path."""
+    from adaptree import DAT, DFT, Forest, Lagged, PerKey
+
+    X, y = generate_dense(ROWS)
+    lean = Forest(**{"delays": False} if "delays" in Forest().options else {})
+    paper = {"learning_rate": 0.001, "scale": False}
+    models = {
+        "Forest": (Forest(), ROWS),
+        f"Forest, first {YOUNG_ROWS:,} rows": (Forest(), YOUNG_ROWS),
+        "Forest(delays=False)": (lean, ROWS),
+        "DAT": (DAT(), ROWS),
+        "DAT, the paper's rule": (DAT(**paper), ROWS),
+        "DFT, the paper's rule": (DFT(**paper), ROWS),
+        "Lagged(DAT)": (Lagged(DAT()), ROWS),
+    }
+    jobs = {name: lambda m=m, n=n: m.clone().run(X[:n], y[:n]) for name, (m, n) in models.items()}
+    jobs["PerKey(DAT), 1,000 keys"] = lambda: PerKey(DAT(), threads=1).run(keys, X, y)
+    keys = [row % 1000 for row in range(ROWS)]
+    seconds = race(jobs, rounds=2)
+    return {name: 1e6 * seconds[name] / models.get(name, (0, ROWS))[1] for name in jobs}
+
+
+def first_run(source: Path, cache: Path) -> float:
+    code = "import adaptree; adaptree.Forest().run([[1], [2]], [1, 2])"
+    environment = importing_from(source) | {"NUMBA_CACHE_DIR": str(cache)}
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], env=environment, cwd=cache.parent, check=True)
+    return time.perf_counter() - start
+
+
+def main(data: Path | None) -> None:
+    command = [sys.executable, "-m", "benchmarks.since_release"]
+    with release_source() as release:
+        best: dict[Path, dict[str, float]] = {TODAY: {}, release: {}}
+        for source in [*best] * TURNS:
+            found = json.loads(subprocess.check_output(command, env=importing_from(source)))
+            best[source] = {name: min(t, best[source].get(name, t)) for name, t in found.items()}
+        table = [[name, best[TODAY][name], best[release][name]] for name in best[TODAY]]
+        seconds = [first_run(source, release.parent / f"cache{n}") for n, source in enumerate(best)]
+    table.append(["The Forest's first run, in seconds", *seconds])
+    header = ["µs a row of 8 inputs", "Now", "Release 0.1", "Ratio"]
+    print_table("Beside release 0.1", header, [[*row, row[1] / row[2]] for row in table])
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure()))
