@@ -137,10 +137,21 @@ class Regressor(RegressorMixin, BaseEstimator):
 
 
 def _learn(model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, order: np.ndarray) -> None:
+    _forget_effects(model)
     try:
         model.learn(rows.take(order), y[order], w[order])
     except RowError as error:
         raise error.at(None if error.row is None else int(order[error.row])) from None
+
+
+def _forget_effects(model: Estimator) -> None:
+    """Rare categories' effects would recall the rows that come again, so each pass starts anew."""
+    if {"category", "datetime"} & set(model.columns.values()):
+        snapshot = model.snapshot()
+        for name, array in snapshot.arrays.items():
+            if name.endswith("effects.entries"):
+                array[...] = 0
+        model.restore(snapshot)
 
 
 def _best_passes(
