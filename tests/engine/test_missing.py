@@ -11,7 +11,7 @@ from adaptree import DAT, Forest, LinearFilter
 from adaptree.river import Regressor
 from tests.models import curved
 
-ROWS = 3000
+ROWS = 5000
 
 
 def late_error(predictions, y):
@@ -43,7 +43,7 @@ def through(pipeline, rows, y):
 def test_zeros_may_be_left_out(model, vocabulary, length):
     counts, y = counts_of_words(vocabulary, length)
     for X in np.where(counts > 0, counts, np.nan), sparse.csr_array(counts):
-        assert late_error(model().run(X, y), y) < 0.006
+        assert late_error(model().run(X, y), y) < 0.004
 
 
 @pytest.mark.parametrize("hashed", [False, True])
