@@ -148,6 +148,22 @@ def test_a_free_run_goes_on_widening_from_one_batch_to_the_next(cli):
         np.testing.assert_allclose(found["lower", "upper"].to_numpy().T, expected, rtol=1e-3)
 
 
+def test_a_free_run_keeps_the_floor_that_a_forest_has_learned(cli):
+    counts = np.random.default_rng(0).poisson(3 + 3 * np.sin(np.arange(3000) / 4)).astype(float)
+    counts[-300:] = np.nan
+    pl.DataFrame({"x": "-" * 100, "y": counts}, nan_to_null=True).write_csv("data.csv")
+    found = cli("run data.csv --target y --ignore x --lags 2 --interval 0.9 --predictions -").csv()
+    assert found["lower"][-300:].min() == 0
+
+
+def test_a_forest_has_intervals_for_held_out_rows(cli):
+    cli("demo --rows 8000")
+    result = cli("run sales.csv --target units --holdout 0.2 --interval 0.9 --json")
+    assert 0.75 < result.json()["interval"]["covered"] < 0.99
+    assert len(result.json()["error_by_delay"]) > 3
+    assert "unbounded" not in result.err
+
+
 class Doubled(Wrapper):
     def advance(self, batch):
         result = super().advance(batch)
