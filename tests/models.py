@@ -26,7 +26,7 @@ MODELS = {
 WRAPPERS = {
     "lagged": lambda: adaptree.Lagged(adaptree.DAT(), target_lags=2, input_lags=1),
     "per-key": lambda: adaptree.PerKey(adaptree.Lagged(adaptree.DFT())),
-    "delayed": lambda: adaptree.Delayed(adaptree.Lagged(adaptree.DAT()), delay=3),
+    "delayed": lambda: adaptree.Delayed(adaptree.DAT(), delay=3),
     "forecaster": lambda: adaptree.Forecaster(horizon=30, seasons=[3]),
 }
 

@@ -79,3 +79,28 @@ def test_each_key_has_its_own_queue():
 def test_a_bad_delay_is_named(delay):
     with pytest.raises(ValueError, match="delay must be"):
         Delayed(delay=delay)
+
+
+@pytest.mark.parametrize("inner", [DAT(), Forest(delays=False), Lagged(DAT())], ids=repr)
+def test_any_model_gets_true_intervals_from_its_late_errors(inner):
+    covered = []
+    for seed in range(3):
+        X, y = curved(3000, seed=seed)
+        y += np.convolve(np.random.default_rng(seed).normal(size=3000), 0.9 ** np.arange(60))[:3000]
+        _, lower, upper = Delayed(inner, delay=12).run_interval(X, y)
+        assert np.isfinite(upper[100:]).all()
+        covered.append(np.mean(((lower <= y) & (y <= upper))[500:]))
+    assert 0.87 < np.mean(covered) < 0.93
+
+
+def test_the_windows_quantiles_are_those_of_the_errors_known_by_then():
+    X, y = curved(2000)
+    late, levels = Delayed(DAT(bounds=(-9, 9)), delay=5), [0.1, 0.5, 0.9]
+    predictions, found = late.run_quantiles(X, y, levels=levels)
+    known = 6 + 32 * 60  # The first 6 errors are blind guesses, and the rest count in blocks.
+    errors = np.quantile((y - predictions)[known - 1000 : known], levels, method="weibull")
+    assert found[known + 5] == pytest.approx(predictions[known + 5] + errors)
+    assert found[3, [0, 2]].tolist() == [-9, 9]
+    ahead = late.predict_quantiles(X[:2], levels, delay=[0, 1])
+    assert_array_equal(ahead[0], late.run_quantiles(X[:1], y[:1], levels=levels)[1][0])
+    assert ahead[1, [0, 2]].tolist() == [-9, 9]

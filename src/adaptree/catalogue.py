@@ -18,7 +18,7 @@ CLASSES = {
     "SplineFilter": "adaptree.filters.spline",
     "GaussianKernelRegressor": "adaptree.filters.gaussian",
     "Lagged": "adaptree.wrappers.lagged.model",
-    "Delayed": "adaptree.wrappers.delayed",
+    "Delayed": "adaptree.wrappers.delayed.model",
     "Forecaster": "adaptree.wrappers.forecaster.model",
     "PerKey": "adaptree.wrappers.per_key.fleet",
 }

@@ -17,7 +17,7 @@ MAKERS = {
     "dat": DAT,
     "lagged": lambda: Lagged(DAT(), target_lags=2),
     "far lags": lambda: Lagged(DAT(), target_lags=[1, 5], input_lags=[2]),
-    "delayed": lambda: Delayed(DAT(), delay=3),
+    "delayed": lambda: Delayed(Forest(), delay=3),
 }
 
 

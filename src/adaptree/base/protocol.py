@@ -106,6 +106,11 @@ class Stateful(ABC):
         """Whether rows are consecutive steps in time, so that even one of weight 0 moves it on."""
         return False
 
+    @property
+    def measures_delays(self) -> bool:
+        """Whether its quantiles at a delay come from its own errors at that delay."""
+        return False
+
 
 @contextmanager
 def all_or_nothing(*models: Stateful) -> Iterator[None]:

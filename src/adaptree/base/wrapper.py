@@ -55,6 +55,11 @@ class Wrapper(Estimator):
         return self._model.sequential
 
     @property
+    def measures_delays(self) -> bool:
+        """A model behind a signal's lags knows nothing of the errors that are fed back."""
+        return self._model.measures_delays and not self.sequential
+
+    @property
     def columns(self) -> dict[Name, str]:
         """Each known column's kind."""
         return self._model.columns

@@ -76,6 +76,10 @@ class Forest(Model):
                 "that follow one another, pass delay=np.arange(len(X)); or else delay=0."
             )
 
+    @property
+    def measures_delays(self) -> bool:
+        return self.delays
+
     def error_by_delay(self) -> dict[int, float]:
         with self._lock:
             prompt, growth = self.recent_error, error_growth(self._engine.state.delays)

@@ -1,8 +1,8 @@
-"""Test-then-train in which each label comes late."""
+"""A model whose labels are held back."""
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,36 +14,10 @@ from adaptree.inputs.cells import PLAIN_NUMBERS, Cells
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
 from adaptree.storage.snapshots import Snapshot
+from adaptree.wrappers.delayed.queue import FIRST_VALUE, PREDICTION, Queue
+from adaptree.wrappers.delayed.window import EXTREMES, REFRESH, WINDOW, Window
 
 MAX_DELAY = 10**6
-# A waiting row is these three numbers, and then its values.
-TARGET, WEIGHT, TIME, FIRST_VALUE = range(4)
-
-
-class Queue(NamedTuple):
-    """Rows whose labels have not come yet, the oldest first. It is never changed in place."""
-
-    columns: Columns
-    rows: np.ndarray
-
-    def plus(self, batch: Batch) -> "Queue":
-        self.columns.check(batch.rows)
-        columns = [self.columns, *self.columns.growth(batch.rows).values()][-1]
-        rows = np.full((len(self.rows) + len(batch), FIRST_VALUE + len(columns.names)), np.nan)
-        rows[: len(self.rows), : self.rows.shape[1]] = self.rows
-        new = rows[len(self.rows) :]
-        new[:, WEIGHT], new[:, FIRST_VALUE:] = 1.0, columns.arrange(batch.rows)
-        for place, given in (TARGET, batch.targets), (WEIGHT, batch.weights), (TIME, batch.times):
-            if len(given):
-                new[:, place] = given
-        return Queue(columns, rows)
-
-    def batch(self, index: np.ndarray, like: Batch) -> Batch:
-        """These rows, asked about as in `like`."""
-        targets, weights, times = self.rows[index, :FIRST_VALUE].T.copy()
-        rows = self.columns.rows_as_given(self.rows[index, FIRST_VALUE:])
-        times = NOTHING if np.isnan(times).all() else times
-        return Batch(rows, targets, weights, like.learning, like.levels, times=times)
 
 
 class Delayed(Wrapper):
@@ -51,6 +25,7 @@ class Delayed(Wrapper):
 
     Row t is predicted once rows 0 to t - delay - 1 are learned. The last `delay` rows wait, from
     one call to the next and in the saved file. `model` is copied; None means `Forest()`.
+    If it does not measure itself at delays, the intervals come from the last 1,000 late errors.
 
     >>> late = Delayed(delay=2)
     >>> late.run([[1]] * 5, [7, 7, 7, 7, 7]).tolist()
@@ -63,6 +38,7 @@ class Delayed(Wrapper):
         delay = check_integer("delay", delay, 0, MAX_DELAY)
         super().__init__(copy.deepcopy(check_model(model)), delay=delay)
         self._queue = Queue(NO_COLUMNS, np.empty((0, FIRST_VALUE)))
+        self._window = Window()
 
     @property
     def columns(self) -> dict[Name, str]:
@@ -84,34 +60,59 @@ class Delayed(Wrapper):
     def _learn_quickly(self, x: Any, y: Any) -> bool:
         """The usual case: a full queue, known columns, and a plain model with no bounds."""
         columns, rows = self._queue
-        if (
-            not 0 < len(rows) == self.delay
-            or getattr(self._model, "bounds", True)
-            or self.sequential
-        ):
+        plain = self._model.measures_delays
+        if not (plain and 0 < len(rows) == self.delay) or getattr(self._model, "bounds", True):
             return False
-        target, weight, _, *due = rows[0].tolist()
+        target, weight, _, _, *due = rows[0].tolist()
         usable = type(y) in PLAIN_NUMBERS and abs(y) < 1e38 and not math.isnan(target)
         if not usable or (values := columns.reader.read(x)) is None:
             return False
         self._model.learn_one(Cells(columns, due), target, weight)
         moved = np.empty(rows.shape)
-        moved[:-1], moved[-1] = rows[1:], (y, 1.0, math.nan, *values)
+        moved[:-1], moved[-1] = rows[1:], (y, 1.0, math.nan, math.nan, *values)
         self._queue = Queue(columns, moved)
         return True
 
     def advance(self, batch: Batch) -> Result:
         with self._lock:
-            waiting = len(self._queue.rows)
-            if not batch.learning:
-                return self._preview(batch, waiting)
-            queue = self._queue.plus(batch)
-            run = self._run_signal if self.sequential else self._run_interleaved
-            result = run(queue, np.arange(waiting, len(queue.rows)), batch)
-            self._queue = queue._replace(
-                rows=queue.rows[max(len(queue.rows) - self.delay, 0) :].copy()
-            )
-            return result
+            from_window = len(batch.levels) and self._keeps_errors
+            asked = batch.but(levels=np.append(batch.levels, EXTREMES)) if from_window else batch
+            window, totals = self._window, np.full(len(batch), self._window.total)
+            if batch.learning:
+                result, errors = self._learn(asked)
+                known = ~np.isnan(errors)
+                totals += known.cumsum() - known
+                window = window.plus(errors[known])
+                self._window = window.trimmed()
+            else:
+                result = self._preview(asked, len(self._queue.rows))
+            return self._calibrated(batch, result, window, totals) if from_window else result
+
+    @property
+    def _keeps_errors(self) -> bool:
+        return self.delay > 0 and not self._model.measures_delays
+
+    def _learn(self, batch: Batch) -> tuple[Result, np.ndarray]:
+        """The result, and the error that came to be known after each row; NaN if none is kept."""
+        queue, errors = self._queue.plus(batch), np.full(len(batch), np.nan)
+        new, due = np.arange(len(self._queue.rows), len(queue.rows)), len(queue.rows) - self.delay
+        result = (self._run_signal if self.sequential else self._run_interleaved)(queue, new, batch)
+        if self._keeps_errors:
+            queue.rows[new, PREDICTION] = result.predictions
+            errors[new >= self.delay] = queue.errors(due)
+        self._queue = queue._replace(rows=queue.rows[max(due, 0) :].copy())
+        return result, errors
+
+    def _calibrated(
+        self, batch: Batch, result: Result, window: Window, totals: np.ndarray
+    ) -> Result:
+        """The window knows of one delay only. Rows that lie further keep the model's quantiles."""
+        further = batch.delays > 0 if len(batch.delays) else np.zeros(len(batch), bool)
+        further[1:] |= self.sequential and not batch.learning
+        errors = window.quantiles(totals, batch.levels, blind=self.delay + 1)
+        theirs, lowest, highest = np.split(result.quantiles, [-2, -1], axis=1)
+        ours = (result.predictions[:, None] + errors).clip(lowest, highest)
+        return result._replace(quantiles=np.where(further[:, None], theirs, ours))
 
     def _preview(self, batch: Batch, waiting: int) -> Result:
         delays = batch.delays if len(batch.delays) else np.zeros(len(batch))
@@ -157,16 +158,24 @@ class Delayed(Wrapper):
 
     def snapshot(self) -> Snapshot:
         with self._lock:
-            snapshot, (columns, rows) = super().snapshot(), self._queue
-        snapshot.description.update(columns=columns.describe(), waiting=len(rows))
+            snapshot, (columns, rows), window = super().snapshot(), self._queue, self._window
+        snapshot.description.update(
+            columns=columns.describe(), waiting=len(rows), errors=len(window.errors)
+        )
         snapshot.arrays["queue"] = rows.copy()
+        snapshot.arrays["errors"] = window.errors.copy()
+        snapshot.arrays["error_count"] = np.array([window.total])
         return snapshot
 
     def restore(self, snapshot: Snapshot) -> None:
         columns = Columns.from_description(snapshot.description["columns"])
-        rows = np.array(snapshot.arrays["queue"], float)
+        arrays = snapshot.arrays
+        rows = np.array(arrays["queue"], float)
         if rows.shape[1:] != (FIRST_VALUE + len(columns.names),) or len(rows) > self.delay:
             raise ValueError("its waiting rows do not fit its delay and columns")
+        window = Window(np.array(arrays["errors"], float), int(arrays["error_count"][0]))
+        if window.errors.shape != (min(window.total, WINDOW + REFRESH),):
+            raise ValueError("its errors do not fit their count")
         with self._lock:
             super().restore(snapshot)
-            self._queue = Queue(columns, rows)
+            self._queue, self._window = Queue(columns, rows), window
