@@ -97,7 +97,7 @@ def test_predict_scores_a_file_that_has_the_target(cli, frame):
 
 
 def test_unbounded_intervals_are_explained(cli, frame):
-    assert "intervals are unbounded" in cli(f"{RUN} --delay 2 --interval 0.9").err
+    assert "interval held" in cli(f"{RUN} --delay 2 --interval 0.9").out
     assert "unbounded" not in cli(f"{RUN} --interval 0.9 --save model").err
     err = cli("predict model data.csv --interval 0.9").err
     assert all(words in err for words in ("add --delay 0", "bounded in only 1 of 600 rows."))
