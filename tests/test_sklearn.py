@@ -75,7 +75,7 @@ def test_each_pass_counts_a_row_once_in_the_effects_of_categories():
     frame = pd.DataFrame({"id": np.arange(300).astype(str)})
     fits = (Regressor(passes=passes).fit(frame, curved()[1]) for passes in (1, 4))
     once, often = (fit.model_.snapshot().arrays["stream.effects.entries"][..., 1] for fit in fits)
-    assert 0 < often.max() < 2 * once.max()
+    assert np.median(often[often > 0]) < 1.5 * np.median(once[once > 0])
 
 
 def test_an_array_may_follow_a_frame():
