@@ -18,14 +18,14 @@ MOVED = {
 }
 
 
-class DelayLine(tuple[Any, ...]):
+class _Fields(tuple[Any, ...]):
     """Stands in for the named tuples in a pickled `Lagged`."""
 
-    def __new__(cls, *fields: Any) -> "DelayLine":
+    def __new__(cls, *fields: Any) -> "_Fields":
         return super().__new__(cls, fields)
 
 
-Layout = DelayLine
+DelayLine = Layout = _Fields
 
 
 class _Finder:

@@ -13,9 +13,9 @@ from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result
 from adaptree.engine.encoding import spell_labels
 from adaptree.engine.fast_path import FastPath
-from adaptree.engine.loop import new_loop
 from adaptree.engine.pools import POOLS, Pool
 from adaptree.engine.state import Engine
+from adaptree.engine.stream import new_loop
 from adaptree.engine.targets import lower_bound
 from adaptree.errors import InputError, check_choice, warn
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends

@@ -1,23 +1,22 @@
 """The compiled loop over rows that every model runs in: expand, scale, predict, learn."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.effects import Effects, learn_effects, new_effects, sum_effects
-from adaptree.engine.encoding import BUCKET_SIZE, BUCKETS, ENTRY, expand, learn_categories
+from adaptree.engine.effects import learn_effects, sum_effects
+from adaptree.engine.encoding import expand, learn_categories
 from adaptree.engine.late import NO_LATE_STEPS, LateSteps
-from adaptree.engine.missing import Gaps, fill_gaps, has_met_gaps, learn_gaps, new_gaps
-from adaptree.engine.quantiles import Calibrator, error_quantile, new_calibrator, place_row
+from adaptree.engine.missing import fill_gaps, has_met_gaps, learn_gaps
+from adaptree.engine.quantiles import Calibrator, error_quantile, place_row
 from adaptree.engine.residuals import (
     count_error,
     effect_weight,
     follow_effect,
     follow_error,
     is_failing,
-    new_errors,
 )
 from adaptree.engine.scaling import (
     CLIP,
@@ -25,23 +24,21 @@ from adaptree.engine.scaling import (
     NARROW_SUSPECT,
     input_limits,
     lasting_limit,
-    new_scales,
     observe,
     standardise,
     target_limit,
 )
+from adaptree.engine.stream import SAMPLE_ROWS, Loop
 from adaptree.engine.targets import (
     follow_scale,
     follow_target,
     lower_bound,
-    new_history,
     trusted,
 )
-from adaptree.inputs.kinds import CATEGORY, PARTS
 from adaptree.simd.compiling import Kernel, rare_step, step
 from adaptree.simd.lane_math import bits, where
-from adaptree.simd.lanes import aligned_zeros, broadcast, load, load_where, prefetch, store
-from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes, padded
+from adaptree.simd.lanes import broadcast, load, load_where, prefetch, store
+from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes
 
 HUGE = 1e150  # Values are cut off here, so that their squares stay finite.
 RUNAWAY = 1e12  # Under a fixed rate, a prediction this many times the largest target has diverged.
@@ -50,53 +47,9 @@ WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
-SAMPLE_ROWS, SAMPLE_STEP = 32, 61  # The step is prime, so that it avoids the data's own cycles.
-
-# `grace` is the rows that a model from format version 1 has yet to learn before it heeds delays.
-ROW_COUNTS = np.dtype(
-    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace")]
+SAMPLE_STEP = (
+    61  # Rows between those sampled. It is prime, so that it avoids the data's own cycles.
 )
-
-
-class Loop(NamedTuple):
-    """What every model keeps about its stream."""
-
-    scales: np.ndarray  # The target's, then each input's.
-    errors: np.ndarray
-    calibrator: Calibrator
-    history: np.ndarray
-    counts: np.ndarray
-    categories: np.ndarray
-    arrivals: np.ndarray  # How many categories each column has met.
-    effects: Effects
-    gaps: Gaps
-    sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
-    kinds: np.ndarray
-    roles: np.ndarray  # By place in x: 1 for the constant, NaN for an input, and 0 for padding.
-    given: np.ndarray  # By place: the row's inputs, and NaN where there is none.
-    raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
-    x: np.ndarray  # The same, scaled.
-    plain: bool  # Whether each column is one input.
-    scaled: bool
-    fixed_rate: bool
-    long_tails: bool
-    infers_floor: bool
-    lowest: float  # The bounds of the target.
-    highest: float
-
-    def saved(self) -> dict[str, Any]:
-        return {
-            "scales": self.scales,
-            "errors": self.errors,
-            "calibrator": self.calibrator,
-            "history": self.history,
-            "tally": self.counts,
-            "categories": self.categories,
-            "arrivals": self.arrivals,
-            "effects": self.effects,
-            "gaps": self.gaps,
-            "sample": self.sample,
-        }
 
 
 class Feedback(NamedTuple):
@@ -107,45 +60,6 @@ class Feedback(NamedTuple):
 
 
 NO_FEEDBACK = Feedback(np.empty((0, 0)), 0)
-
-
-def new_loop(
-    kinds: Sequence[int],
-    scaled: bool,
-    fixed_rate: bool,
-    long_tails: bool,
-    infers_floor: bool,
-    has_effects: bool,
-    bounds: tuple[float, float],
-) -> Loop:
-    size = 1 + sum(len(PARTS[kind]) for kind in kinds)
-    tables = sum(kind == CATEGORY for kind in kinds)
-    roles, given, raw, x = aligned_zeros((4, padded(size)))
-    roles[0], roles[1:size], given[:] = 1.0, np.nan, np.nan
-    return Loop(
-        scales=new_scales(size, scaled),
-        errors=new_errors(),
-        calibrator=new_calibrator(len(x)),
-        history=new_history(),
-        counts=np.zeros(1, ROW_COUNTS),
-        categories=np.zeros((tables, BUCKETS * BUCKET_SIZE), ENTRY),
-        arrivals=np.zeros(tables),
-        effects=new_effects(kinds if has_effects and scaled else ()),
-        gaps=new_gaps(size - 1),
-        sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
-        kinds=np.array(kinds, np.int64),
-        roles=roles,
-        given=given,
-        raw=raw,
-        x=x,
-        plain=size == 1 + len(kinds),
-        scaled=scaled,
-        fixed_rate=fixed_rate,
-        long_tails=long_tails,
-        infers_floor=infers_floor,
-        lowest=bounds[0],
-        highest=bounds[1],
-    )
 
 
 def make_kernel(

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.loop import Feedback, Loop
+from adaptree.engine.loop import Feedback
+from adaptree.engine.stream import Loop
 from adaptree.errors import DivergenceError
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel

@@ -12,7 +12,7 @@ from adaptree.evaluation.roles import Roles
 from adaptree.evaluation.times import from_timestamps, row_times
 from adaptree.inputs.rows import Name, Rows, read_rows
 from adaptree.option_names import option
-from adaptree.tables import Batch, Kind, Table
+from adaptree.tables import Kind, Table, TableBatch
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class ChunkReader:
             )
         return dict(enumerate(self.inputs))
 
-    def _chunk(self, batch: Batch) -> Chunk:
+    def _chunk(self, batch: TableBatch) -> Chunk:
         columns = {self._for_model.get(column.name, column.name): column for column in batch.frame}
         for name in columns.keys() & self.roles.timestamps:
             columns[name] = from_timestamps(columns[name])
@@ -177,7 +177,7 @@ class ChunkReader:
         times = self._times(batch, columns)
         return Chunk(X, y, w, keys, batch.lines, self._table.place, numbers, times, kept, texts)
 
-    def _times(self, batch: Batch, inputs: dict[Name, pl.Series]) -> np.ndarray:
+    def _times(self, batch: TableBatch, inputs: dict[Name, pl.Series]) -> np.ndarray:
         found = {column.name: column for column in inputs.values()}
         found |= {c.name: cells for c in self.clocks if (cells := c.read(batch)) is not None}
         names = self.time_names or self._table.names

@@ -3,7 +3,7 @@
 import polars as pl
 
 from adaptree.evaluation.roles import Roles
-from adaptree.tables import Batch, Kind, ReadOptions, Table
+from adaptree.tables import Kind, ReadOptions, Table, TableBatch
 from adaptree.tables.base import quoted
 from adaptree.tables.columns import BadCell, Column, Context
 
@@ -20,7 +20,7 @@ class OptionalColumn:
         context = Context(options, self._shared_decimal, lambda _: iter(()), None, False, True)
         self._column = Column(name, context, kind, roles.date_orders.get(name), earlier)
 
-    def read(self, batch: Batch) -> pl.Series | None:
+    def read(self, batch: TableBatch) -> pl.Series | None:
         if self.problem is None:
             try:
                 return self._column.convert(batch.kept.get_column(self.name))

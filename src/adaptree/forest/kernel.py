@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.engine.late import LateSteps
-from adaptree.engine.loop import Loop, make_kernel
+from adaptree.engine.loop import make_kernel
+from adaptree.engine.stream import Loop
 from adaptree.forest.delays import (
     Delays,
     blend_at,
@@ -48,7 +49,15 @@ from adaptree.forest.memory import (
     restretch,
     search,
 )
-from adaptree.forest.replay import Replay, draw, effort, follow_frames, keep, new_replay, uniform
+from adaptree.forest.replay import (
+    ReplayBuffer,
+    draw,
+    effort,
+    follow_frames,
+    keep,
+    new_replay,
+    uniform,
+)
 from adaptree.simd.compiling import step
 from adaptree.simd.lane_math import total
 from adaptree.simd.lanes import LANES, aligned_zeros, load, store
@@ -60,10 +69,10 @@ UNIT_RATE = 0.002
 FARTHEST = 1e3  # Standard deviations at which a target is cut off for a frozen copy.
 
 
-class State(NamedTuple):
+class ForestState(NamedTuple):
     members: Members
     memory: Memory
-    replay: Replay
+    replay: ReplayBuffer
     frozen: Frozen
     delays: Delays
     unit: np.ndarray  # One number: the typical root of the error at delay 0.
@@ -76,9 +85,9 @@ class State(NamedTuple):
         return online | late if self.late else online
 
 
-def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> State:
+def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> ForestState:
     replay = new_replay(inputs, seed, late)
-    return State(
+    return ForestState(
         members=new_members(inputs, depth, trees, seed, LEARNERS * (1 + COPIES) if late else 1),
         memory=new_memory(inputs),
         replay=replay,
@@ -91,7 +100,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> Sta
 
 
 @step
-def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
+def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
     members, memory, blended = state.members, state.memory, state.blended
     guess_all(members, ONLINE, LEARNERS if state.late else 1, x)
     counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
@@ -112,7 +121,9 @@ def predict(state: State, x: np.ndarray, raw: np.ndarray) -> float:
 
 
 @step
-def update(state: State, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
+def update(
+    state: ForestState, x: np.ndarray, target: float, prediction: float, weight: float
+) -> None:
     if weight < LIGHTEST:
         return
     members, memory, replay = state.members, state.memory, state.replay
@@ -139,14 +150,14 @@ def update(state: State, x: np.ndarray, target: float, prediction: float, weight
 
 
 @step
-def note_scales(state: State, scales: np.ndarray) -> None:
+def note_scales(state: ForestState, scales: np.ndarray) -> None:
     if follow_frames(state.replay, scales):  # The memory's targets are no longer on its scale.
         for row in range(0, len(state.memory.weights), LANES):
             store(state.memory.weights, row, 0.0)
 
 
 @step
-def predict_late(state: State, prediction: float, delay: float) -> float:
+def predict_late(state: ForestState, prediction: float, delay: float) -> float:
     if not state.late:
         return prediction
     members, blended = state.members, state.blended
@@ -158,13 +169,13 @@ def predict_late(state: State, prediction: float, delay: float) -> float:
 
 @step
 def late_quantile(
-    state: State, x: np.ndarray, prediction: float, delay: float, chance: float
+    state: ForestState, x: np.ndarray, prediction: float, delay: float, chance: float
 ) -> float:
     return quantile_at(state.delays, x, prediction, state.unit[0], delay, chance)
 
 
 @step
-def test_late(state: State, loop: Loop, truth: float, error: float) -> None:
+def test_late(state: ForestState, loop: Loop, truth: float, error: float) -> None:
     """Test the frozen copies on the row that was just learned, and renew those that are due."""
     members, memory, replay, frozen = state.members, state.memory, state.replay, state.frozen
     if not state.late or replay.progress[0].rows == 0:

@@ -6,7 +6,7 @@ from adaptree.base.model import Model
 from adaptree.base.protocol import Batch, Result
 from adaptree.errors import check_choice, check_integer, warn
 from adaptree.forest.delays import error_growth
-from adaptree.forest.kernel import KERNEL, State, new_state
+from adaptree.forest.kernel import KERNEL, ForestState, new_state
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel
@@ -85,13 +85,13 @@ class Forest(Model):
             prompt, growth = self.recent_error, error_growth(self._engine.state.delays)
         return {d: prompt * g for d, g in ({0: 1.0} | growth).items()} if prompt and growth else {}
 
-    def _new_state(self, columns: Columns) -> State:
+    def _new_state(self, columns: Columns) -> ForestState:
         return new_state(len(columns.inputs), self.depth, self.trees, self.seed, self.delays)
 
     def _kernel(self) -> Kernel:
         return KERNEL
 
-    def _check_state(self, state: State) -> None:
+    def _check_state(self, state: ForestState) -> None:
         slots, counts = state.members.slots, state.members.counts
         taken, count = np.sort(slots[slots != 0]), int(counts["slots"][0])
         in_range = (counts["slots"] >= 0) & (counts["slots"] <= min(count, len(slots)))

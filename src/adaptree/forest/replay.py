@@ -27,7 +27,7 @@ SHIFT, GAIN = range(2)
 PROGRESS = np.dtype([(name, np.int64) for name in ("rows", "random")])
 
 
-class Replay(NamedTuple):
+class ReplayBuffer(NamedTuple):
     inputs: np.ndarray  # By row and input, in 16 bits.
     outcomes: np.ndarray  # By row: its target and its weight.
     frames: np.ndarray  # By centre or standard deviation, and place in x. Place 0 is the target.
@@ -46,17 +46,17 @@ class Replay(NamedTuple):
         }
 
 
-def new_replay(inputs: int, seed: int, wanted: bool) -> Replay:
+def new_replay(inputs: int, seed: int, wanted: bool) -> ReplayBuffer:
     rows, x = ROWS * wanted, aligned_zeros((padded(inputs + 1),))
     x[0] = 1.0
     progress = np.array([(0, seed)], PROGRESS)
     frames, conversion = aligned_zeros((2, 2, len(x)))
     kept = np.zeros((rows, inputs), np.int16), np.zeros((rows, 2), np.float32)
-    return Replay(*kept, frames, progress, conversion, x)
+    return ReplayBuffer(*kept, frames, progress, conversion, x)
 
 
 @step
-def uniform(replay: Replay) -> float:
+def uniform(replay: ReplayBuffer) -> float:
     """The next number from 0 to 1, by Knuth's linear congruential generator."""
     progress = replay.progress[0]
     progress.random = progress.random * 6364136223846793005 + 1442695040888963407
@@ -64,13 +64,13 @@ def uniform(replay: Replay) -> float:
 
 
 @step
-def effort(replay: Replay) -> float:
+def effort(replay: ReplayBuffer) -> float:
     """The mean number of draws for this row."""
     return min(FEWEST_DRAWS + YOUNG_ROWS / replay.progress[0].rows, MOST_DRAWS)
 
 
 @step
-def follow_frames(replay: Replay, scales: np.ndarray) -> bool:
+def follow_frames(replay: ReplayBuffer, scales: np.ndarray) -> bool:
     """Work out the conversion for this row. Returns whether the target's frame has moved far."""
     before = replay.frames[0, 0], replay.frames[1, 0]
     for group in range(len(scales)):
@@ -88,7 +88,7 @@ def follow_frames(replay: Replay, scales: np.ndarray) -> bool:
 
 
 @rare_step
-def _convert(replay: Replay, first: int, lanes: int) -> None:
+def _convert(replay: ReplayBuffer, first: int, lanes: int) -> None:
     for j in range(first, min(first + STRIDE, replay.inputs.shape[1] + 1)):
         if lanes >> (j - first) & 1:
             shift, gain = replay.conversion[SHIFT, j], replay.conversion[GAIN, j]
@@ -110,18 +110,18 @@ def _packed(value: float) -> int:
 
 
 @step
-def _to_own(replay: Replay, j: int, value: float) -> float:
+def _to_own(replay: ReplayBuffer, j: int, value: float) -> float:
     gain = item(replay.conversion, (GAIN, j))
     return (value - item(replay.conversion, (SHIFT, j))) / gain if gain else 0.0
 
 
 @step
-def _to_stream(replay: Replay, j: int, value: float) -> float:
+def _to_stream(replay: ReplayBuffer, j: int, value: float) -> float:
     return item(replay.conversion, (SHIFT, j)) + item(replay.conversion, (GAIN, j)) * value
 
 
 @step
-def keep(replay: Replay, x: np.ndarray, target: float, weight: float) -> None:
+def keep(replay: ReplayBuffer, x: np.ndarray, target: float, weight: float) -> None:
     row = replay.progress[0].rows % ROWS
     for j in range(1, replay.inputs.shape[1] + 1):
         replay.inputs[row, j - 1] = _packed(_to_own(replay, j, item(x, j)))
@@ -130,7 +130,7 @@ def keep(replay: Replay, x: np.ndarray, target: float, weight: float) -> None:
 
 
 @step
-def draw(replay: Replay) -> tuple[float, float]:
+def draw(replay: ReplayBuffer) -> tuple[float, float]:
     """Put a random row in `x`. Returns its target and its weight."""
     row = int(uniform(replay) * min(replay.progress[0].rows, ROWS))
     for j in range(1, replay.inputs.shape[1] + 1):

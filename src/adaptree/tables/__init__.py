@@ -6,15 +6,15 @@ into values, and `table` drives them all. In text and in sheets, `layout` finds 
 `shape` and its `header`, and `body` sorts the rows below that.
 """
 
-from adaptree.tables.base import Batch, Kind, ReadOptions, TableError
+from adaptree.tables.base import Kind, ReadOptions, TableBatch, TableError
 from adaptree.tables.columns import key_text, read_value
 from adaptree.tables.table import Table
 
 __all__ = [
-    "Batch",
     "Kind",
     "ReadOptions",
     "Table",
+    "TableBatch",
     "TableError",
     "key_text",
     "read_value",

@@ -6,10 +6,10 @@ from itertools import chain
 
 from adaptree.tables.base import (
     BATCH_CELLS,
-    Batch,
     Kind,
     Needs,
     Reader,
+    TableBatch,
     TableError,
     check_width,
     quoted,
@@ -47,14 +47,14 @@ class ArffReader(Reader):
         # What a sparse row leaves out is zero, which for a nominal attribute is its first value.
         self._omitted = [_split(name[1:-1])[0] if name[0] == "{" else "0" for name in types]
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         for block in self._blocks:
             batch = None
             if not any(mark in block.data for mark in NEEDS_CARE):
                 batch = split_quickly(block, ",", self.names, len(self.names), needs)
             yield from self._careful_batches(block) if batch is None else [batch]
 
-    def _careful_batches(self, block: Block) -> Iterator[Batch]:
+    def _careful_batches(self, block: Block) -> Iterator[TableBatch]:
         rows: list[Row] = []
         try:
             for line, text in block.numbered():

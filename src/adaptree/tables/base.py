@@ -69,7 +69,7 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Batch:
+class TableBatch:
     """Consecutive rows, and the line on which each starts, which `Table.place` puts in words."""
 
     frame: pl.DataFrame
@@ -79,15 +79,17 @@ class Batch:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def __getitem__(self, rows: slice) -> "Batch":
-        return Batch(self.frame[rows], self.lines[rows], self.kept[rows])
+    def __getitem__(self, rows: slice) -> "TableBatch":
+        return TableBatch(self.frame[rows], self.lines[rows], self.kept[rows])
 
     @classmethod
-    def consecutive(cls, frame: pl.DataFrame, first_line: int) -> "Batch":
+    def consecutive(cls, frame: pl.DataFrame, first_line: int) -> "TableBatch":
         return cls(frame, pl.int_range(first_line, first_line + frame.height, eager=True))
 
     @classmethod
-    def of_cells(cls, columns: Mapping[str, Sequence[str | None]], lines: Sequence[int]) -> "Batch":
+    def of_cells(
+        cls, columns: Mapping[str, Sequence[str | None]], lines: Sequence[int]
+    ) -> "TableBatch":
         frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
         return cls(frame, pl.Series(lines, dtype=pl.Int64))
 
@@ -112,7 +114,7 @@ class Reader(ABC):
         return None
 
     @abstractmethod
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         """Yield the rows. At a bad row, yield all that precede it and then raise."""
 
 

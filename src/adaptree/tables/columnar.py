@@ -14,11 +14,11 @@ import polars as pl
 
 from adaptree.tables.base import (
     BATCH_CELLS,
-    Batch,
     Kind,
     Need,
     Needs,
     Reader,
+    TableBatch,
     TableError,
     check_width,
 )
@@ -61,7 +61,7 @@ class ColumnarReader(Reader):
             if dtype in (pl.Categorical, pl.Enum)
         }
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         names = [name for name in self.names if needs(name) is not Need.NOTHING] or self.names[:1]
         # Slices, because the streaming engine reads ahead by as much as it likes.
         step = BATCH_CELLS // max(len(names), 8)
@@ -70,7 +70,7 @@ class ColumnarReader(Reader):
                 frame = self._read(names, start, BATCHES_PER_READ * step)
             for offset in range(0, frame.height, step):
                 self.fraction_read = min((start + offset + step) / self._rows, 1.0)
-                yield Batch.consecutive(frame[offset : offset + step], start + offset + 1)
+                yield TableBatch.consecutive(frame[offset : offset + step], start + offset + 1)
 
     def _read(self, names: list[str], start: int, rows: int) -> pl.DataFrame:
         # By position, because Polars reads names like `*` as patterns.

@@ -7,12 +7,12 @@ from itertools import chain
 from adaptree.option_names import option
 from adaptree.tables.base import (
     MAX_LINE_BYTES,
-    Batch,
     EmptyFile,
     Needs,
     Notify,
     Reader,
     ReadOptions,
+    TableBatch,
     TableError,
 )
 from adaptree.tables.body import Body
@@ -52,7 +52,7 @@ class DelimitedReader(Reader):
         shape = "one column" if self._is_one_column else f"separated by {separators}"
         self.description = f"{shape}, {self._layout.describe(self.row_word)}"
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         for note in self._layout.notes(self.row_word):
             self._notify(note)
         unfinished = None
@@ -79,20 +79,20 @@ class DelimitedReader(Reader):
             rows = f"{self._remarks:,} row{'s' * (self._remarks > 1)}"
             self._notify(f"Skipped the remark after the last column of {rows}.")
 
-    def _quick_batch(self, block: Block, needs: Needs) -> Batch | None:
+    def _quick_batch(self, block: Block, needs: Needs) -> TableBatch | None:
         shape = self._delimiter, self.names, self._layout.shape.width
         batch, empty = None if self._gaps else split_quickly(block, *shape, needs), 0
         has_empty = batch is None and (b"\n\n" in block.data or block.data.startswith(b"\n"))
         if has_empty and not self._is_one_column:
             dense, lines = without_empty_lines(block)
             if (batch := split_quickly(dense, *shape, needs)) is not None:
-                batch, empty = Batch(batch.frame, lines), block.line_count - dense.line_count
+                batch, empty = TableBatch(batch.frame, lines), block.line_count - dense.line_count
         if batch is None or not self._body.takes_whole(batch.frame):
             return None
         self._body.skip_empty(empty, are_last=block.data.endswith(b"\n\n"))
         return batch
 
-    def _careful_batches(self, block: Block) -> Iterator[Batch]:
+    def _careful_batches(self, block: Block) -> Iterator[TableBatch]:
         rows: list[Row] = []
         failure = None
         try:

@@ -11,11 +11,11 @@ import polars as pl
 from adaptree.option_names import option
 from adaptree.tables.base import (
     BATCH_CELLS,
-    Batch,
     Needs,
     Notify,
     Reader,
     ReadOptions,
+    TableBatch,
     TableError,
     quoted,
 )
@@ -55,7 +55,7 @@ class ExcelReader(Reader):
         lines = pl.int_range(1, text.height + 1, eager=True)
         filled = text.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         filled &= lines > options.skip_lines
-        cells = Batch(text.filter(filled), lines.filter(filled))
+        cells = TableBatch(text.filter(filled), lines.filter(filled))
         if not cells:
             raise TableError(f"sheet {quoted(sheet)} is empty.")
         top = cells[: min(max(SAMPLE_CELLS // text.width, 20), MAX_SAMPLE_ROWS)]
@@ -79,9 +79,9 @@ class ExcelReader(Reader):
             numbers = numbers.with_columns(c.dt.total_milliseconds() / 1000 for c in seconds)
         columns = map(_merged, text, numbers)
         frame = pl.DataFrame(dict(zip(self.names, columns, strict=False)))
-        self._body = Batch(frame, lines.filter(data_rows))
+        self._body = TableBatch(frame, lines.filter(data_rows))
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         for note in self._notes:
             self._notify(note)
         step = BATCH_CELLS // len(self.names)
@@ -90,15 +90,15 @@ class ExcelReader(Reader):
             yield self._body[start : start + step]
 
 
-def _rows(cells: Batch) -> Iterator[Row]:
+def _rows(cells: TableBatch) -> Iterator[Row]:
     return map(Row, cells.lines, map(list, cells.frame.fill_null("").iter_rows()))
 
 
-def _data_lines(cells: Batch, body: Body, width: int) -> pl.Series:
+def _data_lines(cells: TableBatch, body: Body, width: int) -> pl.Series:
     """The numbers of the rows that hold data."""
     frame = cells.frame[:, :width]
     filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-    cells = Batch(frame.filter(filled), cells.lines.filter(filled))
+    cells = TableBatch(frame.filter(filled), cells.lines.filter(filled))
     kept, step = [cells.lines.clear()], max(SAMPLE_CELLS // width, 1)
     gaps = cells.lines.diff().fill_null(1) - 1
     for start in range(0, len(cells), step):

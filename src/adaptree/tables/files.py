@@ -8,13 +8,13 @@ from typing import Any
 import polars as pl
 
 from adaptree.tables.base import (
-    Batch,
     EmptyFile,
     Kind,
     Need,
     Needs,
     Notify,
     ReadOptions,
+    TableBatch,
     TableError,
     check_width,
     labelling_errors,
@@ -52,7 +52,7 @@ class File:
         for note in [f"Reading {self.label}: {self.reader.description}.", *self._notes]:
             notify(note)
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         """No empty batch, and no long one: a block of a narrow file holds very many rows."""
         partition = self.source.location.partition
         with labelling_errors(self.label):
@@ -123,7 +123,7 @@ class Files:
             if file.source.rereadable:
                 self._files[position] = file.source.location
 
-    def cells(self, needs: Needs, expected: Iterable[str]) -> Iterator[Batch]:
+    def cells(self, needs: Needs, expected: Iterable[str]) -> Iterator[TableBatch]:
         """The current file's rows. Its lines are numbered on from those of the files before it.
 
         A sparse file has the `expected` columns even if it never mentions them.
@@ -133,7 +133,9 @@ class Files:
         implied = {name: value for name, value in implied.items() if value is not None}
         for batch in self._renamed(self.current, needs):
             self._last_line = before + batch.lines[-1]
-            yield _with_constants(Batch(batch.frame, batch.lines + before), implied, pl.Float64())
+            yield _with_constants(
+                TableBatch(batch.frame, batch.lines + before), implied, pl.Float64()
+            )
 
     def reread(self, name: str) -> Iterator[pl.Series]:
         """A column's cells from the top of the current file on, as far as they can be read."""
@@ -215,22 +217,22 @@ class Files:
         self._match_names(file)
         return file
 
-    def _renamed(self, file: File, needs: Needs) -> Iterator[Batch]:
+    def _renamed(self, file: File, needs: Needs) -> Iterator[TableBatch]:
         known = file.table_names
         for batch in file.batches(lambda name: needs(known.get(name, name))):
             if not known.keys() >= set(batch.frame.columns):
                 self._match_names(file)
             if any(known[name] != name for name in batch.frame.columns):
                 columns = {known[cells.name]: cells for cells in batch.frame}
-                batch = Batch(pl.DataFrame(columns), batch.lines)
+                batch = TableBatch(pl.DataFrame(columns), batch.lines)
             yield batch
 
 
-def _with_constants(batch: Batch, values: Mapping[str, Any], dtype: pl.DataType) -> Batch:
+def _with_constants(batch: TableBatch, values: Mapping[str, Any], dtype: pl.DataType) -> TableBatch:
     present = set(batch.frame.columns)
     added = [
         pl.repeat(value, len(batch), dtype=dtype, eager=True).alias(name)
         for name, value in values.items()
         if name not in present
     ]
-    return Batch(pl.DataFrame([*batch.frame, *added]), batch.lines) if added else batch
+    return TableBatch(pl.DataFrame([*batch.frame, *added]), batch.lines) if added else batch

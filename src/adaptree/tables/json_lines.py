@@ -9,10 +9,10 @@ import polars as pl
 
 from adaptree.tables.base import (
     BATCH_CELLS,
-    Batch,
     EmptyFile,
     Needs,
     Reader,
+    TableBatch,
     TableError,
     check_width,
     quoted,
@@ -38,23 +38,23 @@ class JsonLinesReader(Reader):
             raise EmptyFile
         self._batches = chain(iter([first]), batches)
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         return self._batches
 
-    def _read(self, blocks: Iterator[Block]) -> Iterator[Batch]:
+    def _read(self, blocks: Iterator[Block]) -> Iterator[TableBatch]:
         for block in blocks:
             batch = _parse_quickly(block)
             yield from map(self._named, _parse_carefully(block) if batch is None else [batch])
 
-    def _named(self, batch: Batch) -> Batch:
+    def _named(self, batch: TableBatch) -> TableBatch:
         if keys := [key for key in batch.frame.columns if key not in self._name_of_key]:
             check_width(len(self.names) + len(keys))
             self.names = column_names([*self.names, *keys])
             self._name_of_key.update(zip(keys, self.names[-len(keys) :], strict=True))
-        return Batch(batch.frame.rename(self._name_of_key, strict=False), batch.lines)
+        return TableBatch(batch.frame.rename(self._name_of_key, strict=False), batch.lines)
 
 
-def _parse_quickly(block: Block) -> Batch | None:
+def _parse_quickly(block: Block) -> TableBatch | None:
     try:
         # Every line is looked at for keys. A schema would hide those that are new.
         schema = pl.scan_ndjson(block.data, infer_schema_length=None).collect_schema()
@@ -64,10 +64,14 @@ def _parse_quickly(block: Block) -> Batch | None:
         frame = pl.read_ndjson(block.data, schema=schema)
     except pl.exceptions.PolarsError:
         return None
-    return Batch.consecutive(frame, block.first_line) if frame.height == block.line_count else None
+    return (
+        TableBatch.consecutive(frame, block.first_line)
+        if frame.height == block.line_count
+        else None
+    )
 
 
-def _parse_carefully(block: Block) -> Iterator[Batch]:
+def _parse_carefully(block: Block) -> Iterator[TableBatch]:
     records: dict[int, dict[str, str | None]] = {}
     keys: dict[str, None] = {}
     try:
@@ -85,9 +89,9 @@ def _parse_carefully(block: Block) -> Iterator[Batch]:
     yield _batch(records, keys)
 
 
-def _batch(records: dict[int, dict[str, str | None]], keys: dict[str, None]) -> Batch:
+def _batch(records: dict[int, dict[str, str | None]], keys: dict[str, None]) -> TableBatch:
     columns = {key: [record.get(key) for record in records.values()] for key in keys}
-    return Batch.of_cells(columns, list(records))
+    return TableBatch.of_cells(columns, list(records))
 
 
 def _record(text: str, line: int) -> dict[str, str | None]:

@@ -8,10 +8,10 @@ import polars as pl
 
 from adaptree.tables.base import (
     BATCH_CELLS,
-    Batch,
     Kind,
     Needs,
     Reader,
+    TableBatch,
     TableError,
     check_width,
     quoted,
@@ -49,7 +49,7 @@ class LibsvmReader(Reader):
     def omitted(self, name: str) -> float | None:
         return 0.0 if FEATURE.fullmatch(name) else None
 
-    def batches(self, needs: Needs) -> Iterator[Batch]:
+    def batches(self, needs: Needs) -> Iterator[TableBatch]:
         for block in self._blocks:
             rows, failure = _parse(block)
             self._meet(rows)
@@ -65,13 +65,13 @@ class LibsvmReader(Reader):
         features = [f"feature_{index}" for index in self._indices]
         self.names = ["label", *features, *["qid"] * self._has_groups]
 
-    def _dense(self, rows: pl.DataFrame) -> Batch:
+    def _dense(self, rows: pl.DataFrame) -> TableBatch:
         values = np.zeros((len(self._indices), rows.height))
         columns = np.searchsorted(self._indices, _flat(rows["indices"]).to_numpy())
         places = np.repeat(np.arange(rows.height), rows["indices"].list.len().to_numpy())
         values[columns, places] = _flat(rows["values"]).to_numpy()
         cells = zip(self.names, [rows["label"], *values, rows["qid"]], strict=False)
-        return Batch(pl.DataFrame(dict(cells)), rows["line"])
+        return TableBatch(pl.DataFrame(dict(cells)), rows["line"])
 
 
 def _flat(lists: pl.Series) -> pl.Series:
@@ -81,7 +81,7 @@ def _flat(lists: pl.Series) -> pl.Series:
 def _parse(block: Block) -> tuple[pl.DataFrame, TableError | None]:
     """The rows above the first bad line, and the error for that line."""
     text = pl.Series(block.data.decode().split("\n")[:-1], dtype=pl.String)
-    rows = Batch.consecutive(
+    rows = TableBatch.consecutive(
         text.str.replace("#.*", "").str.strip_chars().to_frame("text"), block.first_line
     )
     frame = rows.frame.with_columns(line=rows.lines).filter(pl.col("text") != "")

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from adaptree.tables.base import MAX_LINE_BYTES, Batch, Need, Needs, TableError
+from adaptree.tables.base import MAX_LINE_BYTES, Need, Needs, TableBatch, TableError
 from adaptree.tables.lines import Block, count_byte
 from adaptree.tables.shape import Row
 
@@ -28,7 +28,7 @@ class OpenQuote(BadQuote):
 
 def split_quickly(
     block: Block, delimiter: str, names: Sequence[str], width: int, needs: Needs
-) -> Batch | None:
+) -> TableBatch | None:
     """Split a block in which every line is a row of `width` cells. Give None for any other."""
     quotes = count_byte(block.data, '"') if b'"' in block.data else 0
     if quotes % 2 or (quotes and f'{delimiter} "'.encode() in block.data):
@@ -42,7 +42,9 @@ def split_quickly(
         frame = _parse(block, delimiter, text)
     if frame is None or not _is_regular(frame, block, delimiter, len(names)):
         return None
-    return Batch.consecutive(pl.DataFrame(dict(zip(names, frame, strict=False))), block.first_line)
+    return TableBatch.consecutive(
+        pl.DataFrame(dict(zip(names, frame, strict=False))), block.first_line
+    )
 
 
 def split_carefully(block: Block, delimiter: str) -> Iterator[Row]:
@@ -65,9 +67,9 @@ def split_carefully(block: Block, delimiter: str) -> Iterator[Row]:
         start = reader.line_num
 
 
-def batch_of_rows(rows: Sequence[Row], names: Sequence[str]) -> Batch:
+def batch_of_rows(rows: Sequence[Row], names: Sequence[str]) -> TableBatch:
     columns = zip(*(row.cells for row in rows), strict=False)
-    return Batch.of_cells(dict(zip(names, columns, strict=False)), [row.line for row in rows])
+    return TableBatch.of_cells(dict(zip(names, columns, strict=False)), [row.line for row in rows])
 
 
 def single_spaced(block: Block) -> Block:

@@ -12,11 +12,11 @@ from adaptree.option_names import option
 from adaptree.tables import numbers
 from adaptree.tables.base import (
     NAMES_LISTED,
-    Batch,
     Kind,
     Need,
     Notify,
     ReadOptions,
+    TableBatch,
     TableError,
     listed,
     quoted,
@@ -78,11 +78,11 @@ class Table:
         return self._files.fraction_read
 
     def place(self, line: int) -> str:
-        """The file and its own line, for a number of `Batch.lines`, which count on across files."""
+        """The file and its own line, for a number of `TableBatch.lines`, which count on across files."""
         return self._files.place(line)
 
     def kept_schema(self, keep: Sequence[str]) -> dict[str, pl.DataType]:
-        """The types of `Batch.kept`: text, unless the files agree on another type."""
+        """The types of `TableBatch.kept`: text, unless the files agree on another type."""
         return {name: self._files.types.get(name, pl.String()) for name in keep}
 
     def describe_names(self) -> str:
@@ -128,7 +128,7 @@ class Table:
         date_orders: Mapping[str, str] | None = None,
         decimals: Mapping[str, str] | None = None,
         keep: Sequence[str] = (),
-    ) -> Iterator[Batch]:
+    ) -> Iterator[TableBatch]:
         """Yield the rows. At a bad one, yield all that precede it and raise `TableError`.
 
         A column is in the frames from the batch of its first value on, except in files that lack
@@ -170,7 +170,9 @@ class Table:
                 batch, failure = self._convert(cells, used)
                 if batch:
                     self._describe_news(described, batch.lines[0], is_late=number > 0)
-                    yield Batch(batch.frame, batch.lines, _kept(cells[: len(batch)], kept_schema))
+                    yield TableBatch(
+                        batch.frame, batch.lines, _kept(cells[: len(batch)], kept_schema)
+                    )
                 if failure:
                     raise failure
 
@@ -188,7 +190,9 @@ class Table:
     def _line(self, line: int) -> str:
         return f"{self._files.current.reader.row_word} {self._files.own_line(line)}"
 
-    def _convert(self, cells: Batch, columns: list[Column]) -> tuple[Batch, TableError | None]:
+    def _convert(
+        self, cells: TableBatch, columns: list[Column]
+    ) -> tuple[TableBatch, TableError | None]:
         """The rows above the first bad cell, and the error for that cell."""
         values, failure = {}, None
         for column in columns:
@@ -201,7 +205,7 @@ class Table:
                     failure = TableError(f"{where}, column {quoted(column.name)}: {bad}")
                     cells = cells[: bad.position]
         filled = {name: part[: len(cells)] for name, part in values.items() if part is not None}
-        return Batch(pl.DataFrame(filled), cells.lines), failure
+        return TableBatch(pl.DataFrame(filled), cells.lines), failure
 
     def _describe_news(self, described: dict[str, str], line: int, is_late: bool) -> None:
         news = defaultdict(list)
@@ -213,7 +217,7 @@ class Table:
         for description, names in news.items():
             self._notify(f"  {description}{since}: {listed(names, limit=10 * NAMES_LISTED)}")
 
-    def _without_totals(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+    def _without_totals(self, batches: Iterator[TableBatch]) -> Iterator[TableBatch]:
         """Hold back a last row that is labelled as totals, and drop it if no other row follows."""
         held = None
         for batch in batches:
@@ -230,7 +234,7 @@ class Table:
             self._notify(f"Skipped {self._line(held.lines[0])}: totals below the table.")
 
 
-def _kept(cells: Batch, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
+def _kept(cells: TableBatch, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:
     columns = {}
     for name, dtype in schema.items():
         if name not in cells.frame.columns:
@@ -250,7 +254,7 @@ def _shown_decimal(frame: pl.DataFrame, columns: list[Column]) -> str | None:
     return numbers.shown_decimal(pl.concat(texts).alias("").str.strip_chars()) if texts else None
 
 
-def _ends_in_totals(batch: Batch) -> bool:
+def _ends_in_totals(batch: TableBatch) -> bool:
     """Whether the first text of the last row is `Total` or the like, which no other row has."""
     for cells in batch.frame[:, :3]:
         if cells.dtype == pl.String and cells[-1]:

@@ -6,7 +6,7 @@ from adaptree.simd.compiling import step
 from adaptree.simd.lanes import Vector, aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, dot, padded, unsigned
 from adaptree.trees.least_squares import absorb, leverage, new_least_squares
-from adaptree.trees.state import Forecaster, Tree
+from adaptree.trees.state import Tree, VawMixer
 
 LARGEST_COUNT = 1e300  # The number of partitions overflows at depth 11.
 WEIGHT_STEP = 0.02  # The most of a row's error that the weights' normalised step removes.
@@ -62,10 +62,10 @@ def mean_weights(weights: np.ndarray, stops: np.ndarray) -> np.ndarray:
     return means
 
 
-def new_forecaster(nodes: int) -> Forecaster:
+def new_forecaster(nodes: int) -> VawMixer:
     size = padded(nodes)
     solver = new_least_squares(1, size, FORECASTER_RIDGE)
-    return Forecaster(aligned_zeros((1, size)), solver, aligned_zeros((size,)))
+    return VawMixer(aligned_zeros((1, size)), solver, aligned_zeros((size,)))
 
 
 def node_shares(tree: Tree) -> np.ndarray:
@@ -85,7 +85,7 @@ def sibling(node: int) -> int:
 
 
 @step
-def share(forecaster: Forecaster | None, tree: Tree, node: int, rest: float) -> float:
+def share(forecaster: VawMixer | None, tree: Tree, node: int, rest: float) -> float:
     """kappa, given the mean weight of the rest of a partition."""
     if forecaster is None:
         return tree.counts[node] * (tree.weights[node] + rest)
@@ -93,7 +93,7 @@ def share(forecaster: Forecaster | None, tree: Tree, node: int, rest: float) -> 
 
 
 @step
-def four_shares(forecaster: Forecaster | None, tree: Tree, first: int) -> Vector:
+def four_shares(forecaster: VawMixer | None, tree: Tree, first: int) -> Vector:
     """As `share`, where `outside` has been found for every node."""
     if forecaster is None:
         return load(tree.counts, first) * (load(tree.weights, first) + load(tree.outside, first))
@@ -101,7 +101,7 @@ def four_shares(forecaster: Forecaster | None, tree: Tree, first: int) -> Vector
 
 
 @step
-def forecast(forecaster: Forecaster | None, tree: Tree, mixed: float) -> float:
+def forecast(forecaster: VawMixer | None, tree: Tree, mixed: float) -> float:
     """The prediction, from the sum of kappa * delta.
 
     The forecaster adds delta delta' to A before it predicts, which shrinks that sum by a factor.
@@ -116,7 +116,7 @@ def forecast(forecaster: Forecaster | None, tree: Tree, mixed: float) -> float:
 
 
 @step
-def update_forecaster(forecaster: Forecaster | None, target: float, weight: float) -> None:
+def update_forecaster(forecaster: VawMixer | None, target: float, weight: float) -> None:
     if forecaster is not None:
         error = target - dot(forecaster.weights, 0, forecaster.estimates)
         absorb(forecaster.solver, 0, forecaster.weights, error, weight)
@@ -131,7 +131,7 @@ def _refresh_mean(tree: Tree, node: int) -> None:
 
 
 @step
-def update_path_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
+def update_path_weights(forecaster: VawMixer | None, tree: Tree, pull: float) -> None:
     """The paper's mixer: add `pull` times its estimate to the weight of each node on the path."""
     if forecaster is None:
         for level in range(len(tree.path)):
@@ -143,7 +143,7 @@ def update_path_weights(forecaster: Forecaster | None, tree: Tree, pull: float) 
 
 
 @step
-def update_all_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -> None:
+def update_all_weights(forecaster: VawMixer | None, tree: Tree, pull: float) -> None:
     """The same for every node."""
     if forecaster is None:
         for first in range(0, len(tree.weights), STRIDE):
@@ -155,7 +155,7 @@ def update_all_weights(forecaster: Forecaster | None, tree: Tree, pull: float) -
 
 
 @step
-def direction(forecaster: Forecaster | None, tree: Tree, place: int) -> float:
+def direction(forecaster: VawMixer | None, tree: Tree, place: int) -> float:
     """The sign of a node model's step. The paper's is always 1, which is uphill where kappa < 0."""
     as_in_paper = forecaster is None and tree.rate != 0
     return -1.0 if not as_in_paper and tree.shares[place] < 0 else 1.0

@@ -12,7 +12,7 @@ from adaptree.filters.basis import Basis
 from adaptree.trees.least_squares import LeastSquares
 
 
-class Forecaster(NamedTuple):
+class VawMixer(NamedTuple):
     """The Vovk-Azoury-Warmuth mixer. Its arrays are by node, and padded."""
 
     weights: np.ndarray  # u = A^-1 b, as one row.
@@ -54,7 +54,7 @@ class Tree(NamedTuple):
     clock: np.ndarray | None  # (1,): the steps taken, by which the rate is divided.
     basis: Basis | None
     solver: LeastSquares | None  # For the nodes' models.
-    forecaster: Forecaster | None
+    forecaster: VawMixer | None
 
     # For DAT only.
     separator: Separator | None = None

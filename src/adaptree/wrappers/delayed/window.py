@@ -1,4 +1,4 @@
-"""Quantiles of the recent late errors, for a model that does not measure its own (split conformal)."""
+"""Quantiles of the recent late errors, for a model that does not measure its own."""
 
 from typing import NamedTuple
 

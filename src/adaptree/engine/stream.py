@@ -1,0 +1,110 @@
+"""What the row loop keeps about the stream, for every model alike."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adaptree.engine.effects import Effects, new_effects
+from adaptree.engine.encoding import BUCKET_SIZE, BUCKETS, ENTRY
+from adaptree.engine.missing import Gaps, new_gaps
+from adaptree.engine.quantiles import Calibrator, new_calibrator
+from adaptree.engine.residuals import (
+    new_errors,
+)
+from adaptree.engine.scaling import (
+    new_scales,
+)
+from adaptree.engine.targets import (
+    new_history,
+)
+from adaptree.inputs.kinds import CATEGORY, PARTS
+from adaptree.simd.lanes import aligned_zeros
+from adaptree.simd.vectors import padded
+
+SAMPLE_ROWS = 32
+
+# `grace` is the rows that a model from format version 1 has yet to learn before it heeds delays.
+ROW_COUNTS = np.dtype(
+    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace")]
+)
+
+
+class Loop(NamedTuple):
+    """What every model keeps about its stream."""
+
+    scales: np.ndarray  # The target's, then each input's.
+    errors: np.ndarray
+    calibrator: Calibrator
+    history: np.ndarray
+    counts: np.ndarray
+    categories: np.ndarray
+    arrivals: np.ndarray  # How many categories each column has met.
+    effects: Effects
+    gaps: Gaps
+    sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
+    kinds: np.ndarray
+    roles: np.ndarray  # By place in x: 1 for the constant, NaN for an input, and 0 for padding.
+    given: np.ndarray  # By place: the row's inputs, and NaN where there is none.
+    raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
+    x: np.ndarray  # The same, scaled.
+    plain: bool  # Whether each column is one input.
+    scaled: bool
+    fixed_rate: bool
+    long_tails: bool
+    infers_floor: bool
+    lowest: float  # The bounds of the target.
+    highest: float
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "scales": self.scales,
+            "errors": self.errors,
+            "calibrator": self.calibrator,
+            "history": self.history,
+            "tally": self.counts,
+            "categories": self.categories,
+            "arrivals": self.arrivals,
+            "effects": self.effects,
+            "gaps": self.gaps,
+            "sample": self.sample,
+        }
+
+
+def new_loop(
+    kinds: Sequence[int],
+    scaled: bool,
+    fixed_rate: bool,
+    long_tails: bool,
+    infers_floor: bool,
+    has_effects: bool,
+    bounds: tuple[float, float],
+) -> Loop:
+    size = 1 + sum(len(PARTS[kind]) for kind in kinds)
+    tables = sum(kind == CATEGORY for kind in kinds)
+    roles, given, raw, x = aligned_zeros((4, padded(size)))
+    roles[0], roles[1:size], given[:] = 1.0, np.nan, np.nan
+    return Loop(
+        scales=new_scales(size, scaled),
+        errors=new_errors(),
+        calibrator=new_calibrator(len(x)),
+        history=new_history(),
+        counts=np.zeros(1, ROW_COUNTS),
+        categories=np.zeros((tables, BUCKETS * BUCKET_SIZE), ENTRY),
+        arrivals=np.zeros(tables),
+        effects=new_effects(kinds if has_effects and scaled else ()),
+        gaps=new_gaps(size - 1),
+        sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
+        kinds=np.array(kinds, np.int64),
+        roles=roles,
+        given=given,
+        raw=raw,
+        x=x,
+        plain=size == 1 + len(kinds),
+        scaled=scaled,
+        fixed_rate=fixed_rate,
+        long_tails=long_tails,
+        infers_floor=infers_floor,
+        lowest=bounds[0],
+        highest=bounds[1],
+    )
