@@ -71,8 +71,7 @@ def test_it_learns_what_a_few_inputs_cannot_say(truth):
     y = {"slopes": table[0, u] * x, "pairs": table[u, v], "ids": table[0, u] + table[1, v]}[truth]
     y = y + np.sin(2 * x)
     errors = Forest().run({"u": u.astype(str), "v": v.astype(str), "x": x}, y) - y
-    limit = 0.02 if truth == "ids" else 0.08  # Without the effects, errors are over twice these.
-    assert np.mean(errors[-2000:] ** 2) < limit * y.var()
+    assert np.mean(errors[-2000:] ** 2) < 0.01 * y.var()
 
 
 def test_categories_that_mean_nothing_bias_no_total_of_rare_events():

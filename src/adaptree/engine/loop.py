@@ -46,6 +46,8 @@ FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many l
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
+# The model need not learn what the effects explain. Left a little, it still anchors their sum.
+CEDED = 0.9
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
 SAMPLE_STEP = (
     61  # Rows between those sampled. It is prime, so that it avoids the data's own cycles.
@@ -138,7 +140,8 @@ def make_kernel(
             relative = _relative_weight(counts, weight)
             if std > 0:
                 before_update(state, loop.scales)
-                update(state, loop.x, target - offset, own, weight if loop.fixed_rate else relative)
+                left = target - offset - CEDED * (added - offset)
+                update(state, loop.x, left, own, weight if loop.fixed_rate else relative)
             if relative > NEGLIGIBLE:
                 if counts.rows > 0:  # The first row's prediction is a blind guess.
                     count_error(errors, clamp(plausible - answer, HUGE))

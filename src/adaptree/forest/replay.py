@@ -59,7 +59,9 @@ def new_replay(inputs: int, seed: int, wanted: bool) -> ReplayBuffer:
 def uniform(replay: ReplayBuffer) -> float:
     """The next number from 0 to 1, by Knuth's linear congruential generator."""
     progress = replay.progress[0]
-    progress.random = progress.random * 6364136223846793005 + 1442695040888963407
+    # Unsigned, since only then may a product overflow.
+    state = np.uint64(progress.random) * np.uint64(6364136223846793005)
+    progress.random = state + np.uint64(1442695040888963407)
     return (progress.random >> 32 & 0xFFFFFFFF) * 2.0**-32
 
 

@@ -78,7 +78,7 @@ class Table:
         return self._files.fraction_read
 
     def place(self, line: int) -> str:
-        """The file and its own line, for a number of `TableBatch.lines`, which count on across files."""
+        """The file and its own line, for a number in a batch's `lines`, which span all files."""
         return self._files.place(line)
 
     def kept_schema(self, keep: Sequence[str]) -> dict[str, pl.DataType]:
