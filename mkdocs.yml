@@ -2,10 +2,6 @@ site_name: adaptree
 site_description: Online nonlinear regression in constant memory
 use_directory_urls: false # So that the site also opens from the disk.
 exclude_docs: /theme/
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
   name: material

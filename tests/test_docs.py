@@ -106,9 +106,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
+def test_the_site_lists_every_page():
+    listed = re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text("utf-8"))
+    assert sorted(listed) == sorted(page.name for page in DOCS.glob("*.md"))
+
+
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: adaptree\S*\.(\w+)", (DOCS / "reference.md").read_text("utf-8"), re.M)
-    assert set(adaptree.__all__) <= set(listed)
+    reference = (DOCS / "reference.md").read_text("utf-8")
+    assert set(adaptree.__all__) <= set(re.findall(r"^::: adaptree\.(\w+)", reference, re.M))
 
 
 def test_the_citation_has_the_projects_version():
