@@ -25,7 +25,7 @@ plugins:
             filters:
               - "!^_"
               - "!^(advance|widen|snapshot|restore|spawn|may_refuse|sequential)$"
-              - "!^(adopt|sampled_rows|node_estimates|target_range)$"
+              - "!^(measures_delays|adopt|sampled_rows|node_estimates|target_range)$"
             heading_level: 3
             members_order: source
             merge_init_into_class: true
