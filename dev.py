@@ -4,6 +4,7 @@ python3 dev.py demo             learn a generated stream
 python3 dev.py test [ARGS]      the tests; ARGS go to pytest
 python3 dev.py lint             ruff and mypy
 python3 dev.py bench [ARGS]     the benchmarks, beside the peers
+python3 dev.py docs             build the manual into site/
 python3 dev.py install EXTRA... add extras, such as spark
 """
 
@@ -24,6 +25,7 @@ JOBS = {
     "test": (["test"], ["pytest"]),
     "lint": (["lint", "test"], ["ruff check .", "ruff format --check .", "mypy"]),
     "bench": (["bench"], ["benchmarks"]),
+    "docs": (["docs"], ["zensical build --strict --clean"]),
 }
 
 
