@@ -90,8 +90,9 @@ class Forecaster(Wrapper):
         seasons: Any = None,
         bounds: Bounds = None,
     ) -> None:
-        model = catalogue.find_class("Forest")() if model is None else check_model(model, Model)
-        if model.rows_seen:
+        if model is None:  # It learns shuffled rows, among which a delay means nothing.
+            model = catalogue.find_class("Forest")(delays=False)
+        if check_model(model, Model).rows_seen:
             raise ValueError("model has already learned from other rows: pass model.clone()")
         super().__init__(
             model.clone(
