@@ -1,7 +1,8 @@
 site_name: adaptree
 site_description: Online nonlinear regression in constant memory
 use_directory_urls: false # So that the site also opens from the disk.
-exclude_docs: /theme/
+exclude_docs: "*.py"
+extra_css: [theme/tables.css]
 
 theme:
   name: material

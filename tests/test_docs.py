@@ -81,7 +81,8 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatc
 
 
 def test_the_readmes_commands_run(tmp_path):
-    lines = re.findall(r"^adaptree .*", README.read_text("utf-8").replace("\\\n", ""), re.M)
+    blocks = re.findall(r"^```sh\n(.*?)^```", README.read_text("utf-8"), re.M | re.S)
+    lines = re.findall(r"^adaptree .*", "".join(blocks), re.M)
     assert lines
     for line in "adaptree demo", *lines:
         command = [sys.executable, "-m", *shlex.split(line, comments=True)]
