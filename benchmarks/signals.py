@@ -8,7 +8,6 @@ import numpy as np
 
 import adaptree
 from benchmarks.common import NO_DATA, ROWS, Stream, load, print_table, score, standardised
-from benchmarks.peers import rls
 
 # Each signal's lags, of the target and of the input alike, and its first row.
 ONE_STEP = {
@@ -40,6 +39,8 @@ def lag_matrix(u: np.ndarray, y: np.ndarray, lags: int) -> np.ndarray:
 
 
 def one_step(data: Path, model: Any = None) -> None:
+    from benchmarks.peers import rls  # Here, since the tests use this file without the peers.
+
     table = []
     for name, (lags, start) in ONE_STEP.items():
         u, y = read(data, name, slice(start, start + ROWS))

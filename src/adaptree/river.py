@@ -3,6 +3,8 @@
 import copy
 from typing import Any
 
+import narwhals
+
 from adaptree.base.estimator import Estimator
 from adaptree.base.wrapper import check_model
 from adaptree.errors import needs_extra
@@ -11,7 +13,6 @@ from adaptree.inputs.rows import read_delays
 with needs_extra("river"):
     import pandas as pd
     from river import base
-    from river.utils import dataframe
 
 __all__ = ["Regressor"]
 
@@ -41,7 +42,8 @@ class Regressor(base.MiniBatchRegressor):
     def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0) -> None:
         self.model_.learn_one(x, y, w)
 
-    def predict_one(self, x: dict[Any, Any]) -> float:
+    def predict_one(self, x: dict[Any, Any], w: float = 1.0) -> float:
+        """`w` is unused. Older versions of River pass a row's weight here too."""
         return self.model_.predict_one(x, delay=self.delay)
 
     def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
@@ -50,7 +52,10 @@ class Regressor(base.MiniBatchRegressor):
     def predict_many(self, X: Any) -> Any:
         """A series of the same library as the frame X, and with its index."""
         predictions = self.model_.predict(_as_in_dicts(X), delay=self.delay)
-        return dataframe.to_native_series(predictions, name=None, like=dataframe.into_frame(X))
+        if hasattr(X, "iloc"):
+            return pd.Series(predictions, X.index)
+        library = narwhals.get_native_namespace(narwhals.from_native(X, eager_only=True))
+        return narwhals.new_series("", predictions, backend=library).to_native()
 
 
 def _as_in_dicts(X: Any) -> Any:

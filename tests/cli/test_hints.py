@@ -79,7 +79,7 @@ def test_inputs_that_give_the_target_away(cli, random, rule):
 
 def test_published_streams_get_no_hint(cli, data_dir):
     for path in sorted((data_dir / "streams").glob("*.csv")):
-        target = pl.read_csv(path, n_rows=0).columns[-1]
+        target = pl.read_csv(path, n_rows=0, infer_schema=False).columns[-1]
         assert hints(cli("run --target", target, path)) == [], path.name
 
 

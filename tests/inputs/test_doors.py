@@ -93,6 +93,8 @@ def frame(request):
 def test_each_type_reads_the_same_in_every_frame(frame, door):
     if door == "polars" and frame["b"].dtype == "category" and "a" not in set(frame["b"]):
         pytest.skip("Polars has only categories of text")
+    if door == "polars" and frame["b"].dtype == "period[D]" and not hasattr(pl, "Extension"):
+        pytest.skip("this version of Polars cannot hold periods")
     model, other = DAT(), DAT()
     assert_array_equal(other.run(FRAMES[door](frame), Y), model.run(frame, Y))
     assert_array_equal(model.predict(FRAMES[door](frame)), model.predict(frame))
@@ -154,7 +156,7 @@ def table():
     """Its columns are in the order of their names, as an array's are."""
     names = "float", "nullable integer", "boolean", "text category", "moment"
     table = pd.DataFrame({"abcde"[i]: COLUMNS[name] for i, name in enumerate(names)})
-    return table.astype({"d": "str"}), DAT().run(table, Y)
+    return table.assign(d=table["d"].astype("str").where(table["d"].notna())), DAT().run(table, Y)
 
 
 def test_the_table_as_an_array(table):

@@ -25,6 +25,9 @@ def unwrap(column: Any) -> Any:
     library = type(native).__module__.partition(".")[0]
     if library == "polars" and getattr(native.dtype, "ext_name", str)().startswith("pandas."):
         native, library = native.to_arrow(), "pyarrow"
+    if library == "pandas" and getattr(getattr(native.dtype, "pyarrow_dtype", None), "tz", None):
+        # pandas 2 would give UTC, not the local time, once the zone is dropped.
+        native, library = sys.modules["pyarrow"].array(native), "pyarrow"
     if library == "pyarrow":
         native = native if hasattr(native, "chunks") else sys.modules[library].chunked_array(native)
         if hasattr(native.type, "index_type"):
