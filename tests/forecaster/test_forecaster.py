@@ -216,3 +216,14 @@ def test_saved_places_that_would_steer_the_kernel_are_refused(new, name):
     next(array for key, array in snapshot.arrays.items() if key.endswith(name))[...] = 10**6
     with pytest.raises(ValueError, match="out of range"):
         revive(snapshot)
+
+
+def test_a_fleet_takes_times_as_a_forecaster_does(new):
+    days, y = pd.date_range("2024-01-01", periods=20).repeat(2), np.arange(40.0)
+    ways = (None, y, days), (None, pd.Series(y, days), None), (pd.DataFrame(index=days), y, None)
+    for X, targets, time in ways:
+        fleet = adaptree.PerKey(new(1))
+        fleet.learn(["a", "b"] * 20, X, targets, time=time)
+        assert fleet["b"].forecast().time == np.datetime64("2024-01-21")
+    with pytest.raises(ValueError, match="only a Forecaster"):
+        adaptree.Lagged().learn(None, y, time=days)

@@ -25,6 +25,7 @@ from adaptree.inputs.rows import (
 )
 from adaptree.inputs.signals import read_sample, read_signal
 from adaptree.inputs.sparse import SparseValues
+from adaptree.inputs.times import index_times, with_times
 from adaptree.storage import pickles
 from adaptree.storage.atomic import StrPath, write_atomically
 from adaptree.storage.files import to_parts
@@ -62,7 +63,7 @@ class Estimator(Stateful):
 
         self._advance_one(x, ask)
 
-    def predict(self, X: Any, y: Any = None, *, delay: Any = None) -> np.ndarray:
+    def predict(self, X: Any, y: Any = None, *, delay: Any = None, time: Any = None) -> np.ndarray:
         """Predict the target of each row. This changes nothing.
 
         `delay` is as in `predict_one`: one number, or one for each row. For rows that follow the
@@ -70,49 +71,54 @@ class Estimator(Stateful):
 
         Only a model of a signal has a use for the rows' targets `y`: they are later rows' lags.
         """
-        return self._predict(X, y, delay).predictions
+        return self._predict(X, y, time, delay).predictions
 
-    def learn(self, X: Any, y: Any, w: Any = None) -> None:
-        """Learn from each row in turn. Rows whose target is missing are counted as skipped."""
-        self._run(X, y, w)
+    def learn(self, X: Any, y: Any, w: Any = None, *, time: Any = None) -> None:
+        """Learn from each row in turn. Rows whose target is missing are counted as skipped.
 
-    def run(self, X: Any, y: Any, w: Any = None) -> np.ndarray:
+        `time` is for a forecaster: each row's, or the name of the column that has it.
+        """
+        self._run(X, y, time, w)
+
+    def run(self, X: Any, y: Any, w: Any = None, *, time: Any = None) -> np.ndarray:
         """Predict each row and then learn from it. Returns the predictions."""
-        return self._run(X, y, w).predictions
+        return self._run(X, y, time, w).predictions
 
     def predict_interval(
-        self, X: Any, coverage: float = 0.9, *, y: Any = None, delay: Any = None
+        self, X: Any, coverage: float = 0.9, *, y: Any = None, delay: Any = None, time: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper bounds that hold the target in about `coverage` of rows.
 
         They come from the model's own errors at that `delay`, and are infinite while those are too
         few. The other arguments are as in `predict`.
         """
-        lower, upper = self._predict(X, y, delay, interval_levels(coverage)).quantiles.T.copy()
+        lower, upper = self._predict(
+            X, y, time, delay, interval_levels(coverage)
+        ).quantiles.T.copy()
         return lower, upper
 
     def run_interval(
-        self, X: Any, y: Any, w: Any = None, *, coverage: float = 0.9
+        self, X: Any, y: Any, w: Any = None, *, coverage: float = 0.9, time: Any = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `run`, with each row's interval: returns the predictions, lower and upper bounds."""
-        predictions, quantiles = self._run(X, y, w, interval_levels(coverage))
+        predictions, quantiles = self._run(X, y, time, w, interval_levels(coverage))
         lower, upper = quantiles.T.copy()
         return predictions, lower, upper
 
     def predict_quantiles(
-        self, X: Any, levels: Any, *, y: Any = None, delay: Any = None
+        self, X: Any, levels: Any, *, y: Any = None, delay: Any = None, time: Any = None
     ) -> np.ndarray:
         """For each row, the value that its target stays below with each chance in `levels`.
 
         Returns an array of rows by levels. Quantiles never cross, and an interval is two of them.
         """
-        return self._predict(X, y, delay, quantile_levels(levels)).quantiles
+        return self._predict(X, y, time, delay, quantile_levels(levels)).quantiles
 
     def run_quantiles(
-        self, X: Any, y: Any, w: Any = None, *, levels: Any
+        self, X: Any, y: Any, w: Any = None, *, levels: Any, time: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `run`, with each row's quantiles: returns the predictions, and rows by levels."""
-        predictions, quantiles = self._run(X, y, w, quantile_levels(levels))
+        predictions, quantiles = self._run(X, y, time, w, quantile_levels(levels))
         return predictions, quantiles
 
     @property
@@ -131,16 +137,18 @@ class Estimator(Stateful):
         """
         write_atomically(path, to_parts(self))
 
-    def _predict(self, X: Any, y: Any, delay: Any, levels: np.ndarray = NOTHING) -> Result:
-        batch = self._read(X, len(y) if isinstance(y, Sized) else None)
+    def _predict(
+        self, X: Any, y: Any, time: Any, delay: Any, levels: np.ndarray = NOTHING
+    ) -> Result:
+        batch = self._read_timed(X, y, time, len(time) if np.ndim(time) else None)
         batch.levels, batch.delays = levels, read_delays(delay, len(batch))
         if y is not None:
             batch.targets = read_numbers(y, "target", len(batch))
             caution_of_order(self._inputs_of(X), y=y)
         return self._advance_many(batch)
 
-    def _run(self, X: Any, y: Any, w: Any, levels: np.ndarray = NOTHING) -> Result:
-        batch = self._read(X, len(y) if isinstance(y, Sized) else 0)
+    def _run(self, X: Any, y: Any, time: Any, w: Any, levels: np.ndarray = NOTHING) -> Result:
+        batch = self._read_timed(X, y, time, 0)
         batch.targets = read_numbers(y, "target", len(batch))
         batch.weights, batch.learning, batch.levels = read_weights(w, len(batch)), True, levels
         if not isinstance(X := self._inputs_of(X), Rows):
@@ -164,6 +172,17 @@ class Estimator(Stateful):
             return self.advance(batch)
         with self._lock:
             return in_pieces(self, batch, advance_dense, {}, False, values.rows_per_block)
+
+    def _read_timed(self, X: Any, y: Any, time: Any, count: int | None) -> Batch:
+        batch = self._read(X, len(y) if isinstance(y, Sized) else count)
+        if self.takes_times and time is None:
+            times = index_times(y)
+            batch.times = times if len(times) == len(batch) else index_times(self._inputs_of(X))
+        elif self.takes_times:
+            batch.rows, batch.times = with_times(batch.rows, time)
+        elif time is not None:
+            raise ValueError("only a Forecaster takes time=: give other models a column of dates")
+        return batch
 
     def _read(self, X: Any, count: int | None) -> Batch:
         """`count` is the number of rows, if something other than X tells it."""

@@ -111,6 +111,11 @@ class Stateful(ABC):
         """Whether its quantiles at a delay come from its own errors at that delay."""
         return False
 
+    @property
+    def takes_times(self) -> bool:
+        """Whether it goes by a batch's times."""
+        return False
+
 
 @contextmanager
 def all_or_nothing(*models: Stateful) -> Iterator[None]:

@@ -60,6 +60,10 @@ class Wrapper(Estimator):
         return self._model.measures_delays and not self.sequential
 
     @property
+    def takes_times(self) -> bool:
+        return self._model.takes_times
+
+    @property
     def columns(self) -> dict[Name, str]:
         """Each known column's kind."""
         return self._model.columns

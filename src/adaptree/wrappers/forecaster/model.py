@@ -1,14 +1,12 @@
 """A forecaster that goes by the clock."""
 
-import inspect
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptree import catalogue
-from adaptree.base.estimator import Estimator, interval_levels
+from adaptree.base.estimator import interval_levels
 from adaptree.base.inspection import LocalModel
 from adaptree.base.model import Model
 from adaptree.base.pieces import in_pieces
@@ -18,7 +16,7 @@ from adaptree.errors import InputError, check_integer
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name, read_outcome
-from adaptree.inputs.times import index_times, read_times, with_times
+from adaptree.inputs.times import read_times
 from adaptree.option_names import option
 from adaptree.storage.snapshots import Snapshot
 from adaptree.wrappers.forecaster.seasons import check_seasons
@@ -37,25 +35,6 @@ class Forecast(NamedTuple):
     prediction: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-
-
-class _TimedRows(NamedTuple):
-    X: Any
-    time: Any
-    y: Any = None
-
-
-def _with_time(method: Callable[..., Any]) -> Any:
-    """The method with one more keyword, `time`."""
-    takes_targets = list(inspect.signature(method).parameters)[2] == "y"
-
-    def timed(self: "Forecaster", X: Any, *more: Any, time: Any = None, **options: Any) -> Any:
-        y = more[0] if more and takes_targets else options.get("y")
-        return method(self, _TimedRows(X, time, y), *more, **options)
-
-    timed.__name__ = method.__name__
-    timed.__doc__ = f"As a model's `{method.__name__}`. `time` has the time of each row."
-    return timed
 
 
 class Forecaster(Wrapper):
@@ -79,7 +58,7 @@ class Forecaster(Wrapper):
     ('2024-03-04', [9.0, 5.0, 5.0])
     """
 
-    sequential = True
+    sequential = takes_times = True
 
     def __init__(
         self,
@@ -105,27 +84,10 @@ class Forecaster(Wrapper):
         )
         self._series = self._new_series()
 
-    learn = _with_time(Estimator.learn)
-    run = _with_time(Estimator.run)
-    run_interval = _with_time(Estimator.run_interval)
-    run_quantiles = _with_time(Estimator.run_quantiles)
-    predict = _with_time(Estimator.predict)
-    predict_interval = _with_time(Estimator.predict_interval)
-    predict_quantiles = _with_time(Estimator.predict_quantiles)
-
     def learn_one(self, x: Any, y: float, w: float = 1.0, *, time: Any = None) -> None:
         """Learn from one row. For a row with no target, use `learn([x], [None])`."""
         outcome, times = read_outcome(y, w), read_times(None if time is None else [time], 1)
         self._advance_one(x, lambda row: Batch(row, *outcome, learning=True, times=times))
-
-    def _read(self, X: Any, count: int | None) -> Batch:
-        X, time, y = X if isinstance(X, _TimedRows) else _TimedRows(X, None)
-        batch = super()._read(X, len(time) if count is None and np.ndim(time) else count)
-        if time is None:
-            batch.times = times if len(times := index_times(y)) == len(batch) else index_times(X)
-        else:
-            batch.rows, batch.times = with_times(batch.rows, time)
-        return batch
 
     def forecast(self, X: Any = None, coverage: float = 0.9) -> Forecast:
         """The steps after the last row. This changes nothing.
@@ -136,7 +98,7 @@ class Forecaster(Wrapper):
         with self._lock:
             if not self.rows_seen:
                 raise ValueError("this forecaster has learned nothing yet")
-            batch = self._read(X, self.horizon)
+            batch = self._read_timed(X, None, None, self.horizon)
             self._check_future(batch, X is None)
             times = self._series.times_of(batch)
             result = self.advance(batch.but(levels=levels))
