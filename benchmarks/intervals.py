@@ -53,7 +53,7 @@ def ondil(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 
     X, scale = X[:, X[:FIRST].std(axis=0) > 0], y[:FIRST].std()
     equation, y = {0: "all", 1: "all"}, y / scale
-    model = OnlineDistributionalRegression(distribution=Normal(), equation=equation, method="lasso")
+    model = OnlineDistributionalRegression(distribution=Normal(), equation=equation)
     model.fit(X[:FIRST], y[:FIRST])
     bounds = np.zeros((2, len(y)))
     for block in blocks(len(y), 100):

@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.common import generate_dense, print_table, race
 from benchmarks.release import TODAY, importing_from, release_source
 
-ROWS, YOUNG_ROWS, TURNS = 500_000, 20_000, 3
+ROWS, YOUNG_ROWS, TURNS = 500_000, 20_000, 2
 
 
 def measure() -> dict[str, float]:

@@ -12,7 +12,7 @@ from adaptree.storage.files import from_bytes
 from tests.models import curved, fingerprint
 from tests.test_every_model import ROWS, seeds, untidy
 
-INNER = [Forest, DAT, lambda: Lagged(DAT(), target_lags=2), lambda: Delayed(DAT(), delay=2)]
+INNER = [Forest, DAT, lambda: Lagged(DAT(), target_lags=2)]
 
 
 @pytest.mark.parametrize("delay", [0, 1, 7, 500])
@@ -98,9 +98,14 @@ def test_the_windows_quantiles_are_those_of_the_errors_known_by_then():
     late, levels = Delayed(DAT(bounds=(-9, 9)), delay=5), [0.1, 0.5, 0.9]
     predictions, found = late.run_quantiles(X, y, levels=levels)
     known = 6 + 32 * 60  # The first 6 errors are blind guesses, and the rest count in blocks.
-    errors = np.quantile((y - predictions)[known - 1000 : known], levels, method="weibull")
+    errors = np.quantile((y - predictions)[known // 2 : known], levels, method="weibull")
     assert found[known + 5] == pytest.approx(predictions[known + 5] + errors)
     assert found[3, [0, 2]].tolist() == [-9, 9]
     ahead = late.predict_quantiles(X[:2], levels, delay=[0, 1])
     assert_array_equal(ahead[0], late.run_quantiles(X[:1], y[:1], levels=levels)[1][0])
     assert ahead[1, [0, 2]].tolist() == [-9, 9]
+
+
+def test_a_model_that_is_delayed_already_is_refused():
+    with pytest.raises(ValueError, match="add the two delays"):
+        Delayed(Delayed(delay=1), delay=2)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import adaptree
 from adaptree import catalogue
 from adaptree.storage.files import from_bytes
+from adaptree.storage.migrations import FORMAT_VERSION
 from tests.models import MODELS, WRAPPERS, fingerprint
 from tests.saved.record import AFTER, BEFORE, FOLDER, answers, examples, to_pickle
 
@@ -59,11 +60,8 @@ def test_the_papers_algorithm_goes_on_exactly_as_it_did():
 
 
 def test_every_class_has_a_file_of_this_version():
-    names = [name for name in ANSWERS if name.startswith("version-")]
-    assert {type(opened(name)).__name__ for name in names} >= set(catalogue.CLASSES) - {
-        "Delayed",
-        "Forecaster",
-    }
+    names = [name for name in ANSWERS if name.startswith(f"version-{FORMAT_VERSION}/")]
+    assert {type(opened(name)).__name__ for name in names} == set(catalogue.CLASSES)
     assert {name.partition("/")[2] for name in names} == {*MODELS, *WRAPPERS}
 
 
@@ -87,3 +85,19 @@ def test_a_users_subclass_survives_pickling():
 )
 def test_imports_from_moved_modules_work(module, name):
     assert getattr(importlib.import_module(f"adaptree.{module}"), name) is getattr(adaptree, name)
+
+
+class SpelledOut(adaptree.Forest):
+    def __init__(self, *, depth=1, trees=8, seed=0, scale=True):
+        super().__init__(depth=depth, trees=trees, seed=seed, scale=scale)
+
+
+def test_a_subclass_with_the_first_releases_options_is_still_copied():
+    assert type(adaptree.PerKey(SpelledOut().clone()).model) is SpelledOut
+
+
+def test_a_forest_of_version_1_infers_no_floor_from_its_later_targets():
+    model = opened("version-1/forest")
+    rows, y = examples(model, range(100, 400))
+    model.learn(rows, np.abs(y))
+    assert model.target_range[0] == -np.inf

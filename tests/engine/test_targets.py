@@ -62,6 +62,7 @@ DRAWS = {
     ),
     "amounts": lambda random, x: random.lognormal(x / 3, 1.5),
     "spikes": lambda random, x: x + 50 * (random.random(len(x)) < 0.01),
+    "bursts": lambda random, x: x / 3 + 100 * np.repeat(random.random(len(x) // 2) < 0.01, 2),
     "far spikes": lambda random, x: x / 50 + 500 * (random.random(len(x)) < 0.01),
 }
 
@@ -130,3 +131,10 @@ def test_a_forest_gives_nothing_negative_until_a_target_is():
     assert model.predict_one([-0.5]) == 0
     model.learn_one([-0.1], -0.1)
     assert model.predict_one([-0.5]) == pytest.approx(-0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_marker_that_comes_often_is_still_no_event(seed):
+    X, y = curved(20_000, seed=seed)
+    marked = np.where(np.random.default_rng(seed).random(len(y)) < 0.005, 9999, y)
+    assert np.mean((Forest().run(X, marked) - y)[10_000:] ** 2) < 0.1

@@ -128,3 +128,24 @@ def test_delayed_predicts_for_the_rows_that_wait():
     (X, y), late = wandering(0, 0.9, 1000), Delayed(delay=24)
     late.learn(X, y)
     assert_array_equal(late.predict_interval(X, delay=2), late.model.predict_interval(X, delay=26))
+
+
+def test_a_signal_keeps_to_a_delay_when_it_is_given_targets():
+    signal = Lagged(target_lags=3)
+    signal.learn(None, np.sin(np.arange(500) / 5))
+    assert signal.predict(None, [0.0], delay=11) == signal.forecast(12)[11]
+    assert np.isinf(signal.predict_interval(None, y=[0.0], delay=11)).all()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_quiet_start_does_not_inflate_the_errors_at_a_delay(seed):
+    (X, y), model = wandering(seed, 0, 6000), Forest()
+    y[:300] *= 1e-3
+    model.learn(X, y)
+    assert max(model.error_by_delay().values()) < 2 * model.recent_error
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_clean_plane_stays_exact_one_row_late(seed):
+    X, _ = generate(6000, inputs=3, seed=seed)
+    assert abs(Delayed(delay=1).run(X, X @ [1, 2, 3]) - X @ [1, 2, 3])[3000:].mean() < 3e-3

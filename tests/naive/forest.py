@@ -9,6 +9,7 @@ import copy
 import numpy as np
 
 from adaptree.forest.hyperparameters import hyperparameter
+from tests.naive.quantiles import NaiveCalibrator
 
 STEP = 1e-30
 
@@ -241,7 +242,8 @@ class Blend(Linear):
     def __init__(self, start):
         super().__init__(4, 0.03)
         self.weights += start
-        self.tests = self.position = self.square = 0
+        self.tests = self.position = 0
+        self.level = 1.0
 
     def learn(self, x, error, weight, outlier, noise):
         self.noise = noise
@@ -253,7 +255,8 @@ class NaiveForest:
     def __init__(self, inputs, depth, trees, seed, delays):
         self.online, self.replayed = (Member(inputs, depth, trees, seed, r) for r in (False, True))
         self.memory, self.delays, self.random, self.kept = Memory(inputs), delays, seed, []
-        self.blends = [Blend(0), *(Blend([0.5, 0.25, 0.25, 0.25]) for _ in range(10))]
+        self.blends = [Blend(0), *(Blend([0.5, 0, 0, 0.25]) for _ in range(10))]
+        self.unit, self.calibrator = 1.0, NaiveCalibrator(inputs + 1)
         self.copies = [{"age": 0, "life": 0} for _ in range(3)]
 
     def uniform(self):
@@ -282,6 +285,8 @@ class NaiveForest:
         if self.delays:
             self.kept.append((np.rint(2000 * x) / 2000, y, weight))
             self.replay()
+            root = min(np.sqrt(abs(y - prediction)), 10 * self.unit)
+            self.unit += 3 / (len(self.kept) + 3) * (root - self.unit)
             self.test_copies(x, y, key, before)
         return prediction
 
@@ -303,24 +308,26 @@ class NaiveForest:
                 then = copy.copy(memory)
                 then.latest = memory.latest[age:15]
                 latest = then.estimates(key, guess, age)[2]
-                self.test(
-                    age, np.r_[frozen["replayed"].guess(x) - guess, nearby, latest], y - guess
-                )
+                blended = np.r_[frozen["replayed"].guess(x) - guess, nearby, latest]
+                lasting = guess + frozen["online"].mixer.weights[:2] @ nearby
+                self.test(age, x, y, lasting, blended, frozen["unit"])
             frozen["age"] += 1
             if frozen["age"] > frozen["life"]:
-                now = {"online": self.online, "replayed": self.replayed}
+                now = {"online": self.online, "replayed": self.replayed, "unit": self.unit}
                 frozen.update(copy.deepcopy(now), age=0, life=min(cycle, len(self.kept)))
                 frozen["arrivals"] = self.memory.arrivals.copy()
 
-    def test(self, age, blended, error):
+    def test(self, age, x, y, lasting, blended, unit):
         place = int(np.log(age) / np.log(4) + 1.5)
-        blend = self.blends[place]
+        blend, shorter = self.blends[place], self.blends[place - 1]
         if not blend.tests and place > 1:
-            blend.weights = self.blends[place - 1].weights.copy()
-        blend.position += 2 / (blend.tests + 2) * (np.log(age) / np.log(4) - blend.position)
-        error, noise = error - blend.weights @ blended, max(blend.square, self.online.mixer.noise)
-        blend.learn(blended, error, 0.2, self.online.outlier / 10, noise)
-        blend.square += 2 / (blend.tests + 2) * (error**2 - blend.square)
+            blend.weights, blend.level = shorter.weights.copy(), shorter.level
+        prediction, level = lasting + blend.weights @ blended, unit * blend.level
+        noise, rate = max(3 * level**4, self.online.mixer.noise), 2 / (blend.tests + 2)
+        blend.learn(blended, y - prediction, 0.2, self.online.outlier / 10, noise)
+        excess = self.calibrator.learn(np.r_[1, x], prediction, y - prediction, level, 0)
+        blend.level *= 1 + min(rate, 0.25) * excess
+        blend.position += rate * (np.log(age) / np.log(4) - blend.position)
         blend.tests += 1
 
     def predict_late(self, x, delay):
@@ -328,4 +335,5 @@ class NaiveForest:
         estimates = self.memory.estimates(self.key(x), guess, delay)
         positions, table = [b.position for b in measured], np.array([b.weights for b in measured])
         weights = [np.interp(np.log(delay) / np.log(4), positions, column) for column in table.T]
-        return guess + weights @ np.r_[self.replayed.guess(x) - guess, estimates]
+        lasting = guess + self.online.mixer.weights[:2] @ estimates[:2]
+        return lasting + weights @ np.r_[self.replayed.guess(x) - guess, estimates]

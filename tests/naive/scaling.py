@@ -45,11 +45,8 @@ class NaiveScale:
                 else:
                     self.warm_up(value)
             return
-        if size > 4 and not self.was_far:
-            if size < 30 * cut_off:
-                self.peak = max(self.peak, (3 if self.is_target else 2) * min(size, cut_off))
-            elif self.is_target:
-                self.peak = max(self.peak, 1.1 * cut_off)
+        if 4 < size < 30 * cut_off and not self.was_far:
+            self.peak = max(self.peak, (3 if self.is_target else 2) * min(size, cut_off))
         self.was_far = abs(value - self.mean) > 8 * self.std
         if value != self.last or (self.was_far and self.is_target):
             self.follow(value, limit)

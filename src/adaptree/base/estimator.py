@@ -29,7 +29,7 @@ from adaptree.inputs.times import index_times, with_times
 from adaptree.storage import pickles
 from adaptree.storage.atomic import StrPath, write_atomically
 from adaptree.storage.files import to_parts
-from adaptree.storage.snapshots import describe_class
+from adaptree.storage.snapshots import construct, describe_class
 
 
 class Estimator(Stateful):
@@ -128,7 +128,7 @@ class Estimator(Stateful):
 
     def clone(self, **changes: Any) -> Self:
         """One that has learned nothing, with these options but for `changes`."""
-        return type(self)(**self._options | changes)
+        return construct(type(self), self._options | changes)
 
     def save(self, path: StrPath) -> None:
         """Write the model to one file, which `adaptree.load` opens.

@@ -30,6 +30,7 @@ from adaptree.engine.scaling import (
 )
 from adaptree.engine.stream import SAMPLE_ROWS, Loop
 from adaptree.engine.targets import (
+    admit_events,
     follow_scale,
     follow_target,
     lower_bound,
@@ -231,6 +232,7 @@ def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, li
     """Bring the scales and the categories up to date."""
     before = loop.scales[0].std[0]
     if loop.scaled:
+        admit_events(loop.history[0], loop.scales[0], truth)
         narrow = NARROW_SUSPECT if is_failing(loop.errors[0]) else NARROW_INPUT
         for group in range(len(loop.scales)):
             is_target = load(loop.roles, STRIDE * group) == 1

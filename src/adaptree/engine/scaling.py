@@ -35,9 +35,7 @@ CALM, FIRST_WAIT = 1000.0, 100.0
 LULL = 500.0  # Rows over which the tail of a target that has shrunk fades.
 FORESEEN = 4.0  # A target may be this many times its prediction.
 TAIL = 30.0  # A value this many times past its limit is a fault, and no part of a heavy tail.
-# The factors by which a target in the tail, and a fault, raise the limit. As that fades, faults
-# are let in only if they come oftener than once in 400 rows: then they are events.
-TARGET_HEADROOM, FAULT_HEADROOM = 3.0, 1.1
+HEADROOM = 3.0  # A target in the tail raises the limit to this many times its size.
 
 SCALES = np.dtype(
     [
@@ -74,8 +72,10 @@ def target_limit(scales: Scales, prediction: float) -> float:
     Within a run of far values the model would only be chasing them: that is left to `_watch`.
     """
     in_a_run = scales.was_far[0] and not scales.was_refused[0]
-    if in_a_run or scales.changes[0] < WARM_UP:
+    if scales.changes[0] < WARM_UP:
         return CLIP
+    if in_a_run:  # Only as far as earlier runs have reached, which is how bursts are let in.
+        return max(CLIP, scales.peak[0] / HEADROOM)
     return max(CLIP, FORESEEN * abs(prediction), scales.peak[0])
 
 
@@ -127,10 +127,9 @@ def _follow_tails(
     fades = present & ~(is_target & (values == load(scales.last, 0)))
     peak = load(scales.peak, 0) * where(fades, 1 - 1 / MEMORY, 1.0)
     alone = warm & (size > CLIP / 2) & (load(scales.was_far, 0) == 0)
-    reach = where(is_target, TARGET_HEADROOM, 2.0) * minimum(size, limits)
-    reach = where(size < TAIL * limits, reach, where(is_target, FAULT_HEADROOM * limits, 1.0))
+    reach = where(is_target, HEADROOM, 2.0) * minimum(size, limits)
     # The floor keeps the peak from fading into the subnormal numbers, which are slow.
-    store(scales.peak, 0, maximum(peak, where(alone, reach, 1.0)))
+    store(scales.peak, 0, maximum(peak, where(alone & (size < TAIL * limits), reach, 1.0)))
 
 
 @step

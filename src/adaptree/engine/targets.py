@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.engine.scaling import CLIP
+from adaptree.engine.scaling import CLIP, HEADROOM, MEMORY, TAIL, WARM_UP
 from adaptree.simd.compiling import step
 from adaptree.simd.vectors import clamp
 
@@ -23,6 +23,9 @@ MANY = 50.0  # Targets, none of them negative, after which none is expected to b
 # A model goes farther than this many ranges outside the targets only if its recent errors, in
 # standard deviations, are below the second number. A line in one even input never gets so far.
 REACH, EXACT = 1.95, 0.02
+# Targets far past any tail are faults, unless about 1 row in 250 has one, and they differ. A marker
+# such as 9999 is always the same.
+FREQUENT = 14.0
 
 HISTORY = np.dtype(
     [
@@ -31,6 +34,7 @@ HISTORY = np.dtype(
             "non_negative",  # How many targets there were, or -1 once one was negative.
             *("least", "greatest", "last", "usual_std"),
             *("on_trial", "trust", "products", "squares"),
+            *("faults", "last_fault"),
         )
     ]
 )
@@ -72,6 +76,18 @@ def follow_target(history: History, prediction: float, truth: float, std: float)
         history.squares = PROOF_MEMORY * history.squares + move * move
         history.trust = min(max(history.products / (PROVEN * history.squares + 1e-30), 0.0), 1.0)
         history.on_trial -= history.trust == 1
+
+
+@step
+def admit_events(history: History, scales: Any, truth: float) -> None:
+    """Raise the target's limit if such faults come so often that they must be events."""
+    limit, history.faults = max(CLIP, scales.peak[0]), history.faults * (1 - 1 / MEMORY) + 1e-30
+    if abs(truth - scales.centre[0]) * scales.inverse_std[0] >= TAIL * limit:
+        if scales.changes[0] >= WARM_UP and not scales.was_far[0] and truth != history.last_fault:
+            history.faults += 1
+            if history.faults > FREQUENT:
+                scales.peak[0] = HEADROOM * limit
+        history.last_fault = truth
 
 
 @step

@@ -23,12 +23,13 @@ from adaptree.simd.vectors import STRIDE
 
 BINS = 11
 # The blend's inputs: the replayed member's guess less the online one's, and the memory's estimates.
-FIRST_BLEND = (0.5, 0.25, 0.25, 0.25)
+FIRST_BLEND = (0.5, 0.0, 0.0, 0.25)
 BLEND_PRIOR, BLEND_DRIFT = 0.03, 5e-7
 BIN_RATE = 0.004  # A bin forgets over some hundreds of tests, which come from many frozen copies.
 # The tests of one copy are much alike, and must not be taken for so many separate ones.
 TEST_WEIGHT = 0.2
 TEST_OUTLIER = 0.1  # Beside the usual limit, so that one bad spell does not set the blend.
+LAPLACE_SQUARE, LARGEST_SQUARE = 3.0, 100.0  # Squared errors, over their mean root to the 4th.
 FEWEST_TESTS = 8
 REACH = 2.0  # Powers of 4 past the oldest test to which the errors' growth is extrapolated.
 LEVELLED = 1.3  # If their last growth was less than this, it is taken to end there.
@@ -40,7 +41,7 @@ BIN = np.dtype(
         ("tests", np.float64),
         ("position", np.float64),  # The mean of the tests' log4(delay).
         ("level", np.float64),  # The errors' expected root, over that at delay 0.
-        ("square", np.float64),  # The mean squared error,
+        ("square", np.float64),  # The mean squared error, in the unit of its time,
         ("prompt_square", np.float64),  # and that at delay 0 on the same rows.
     ]
 )
@@ -144,11 +145,11 @@ def record_test(
     guess: float,
     target: float,
     unit: float,
-    prompt_error: float,
+    prompt_error: float,  # Over the square of its own unit.
     noise: float,
     outlier: float,
 ) -> None:
-    """Learn from the online guess, and the blend's inputs, of a copy that is `delay` rows old."""
+    """Learn from the online prediction, and the blend's inputs, of a copy that is `delay` rows old."""
     position = position_of(delay)
     place = min(int(position + 1.5), BINS - 1)
     bin = delays.bins[place]
@@ -157,11 +158,11 @@ def record_test(
         bin.level = delays.bins[place - 1].level
     prediction = guess + total(load(bin.blend, 0) * load(inputs, 0))
     error, rate = target - prediction, max(2 / (bin.tests + 2), BIN_RATE)
-    noise = max(bin.square, noise) / TEST_WEIGHT
+    noise = max(LAPLACE_SQUARE * (unit * bin.level) ** 4, noise) / TEST_WEIGHT
     correct_blend(bin, inputs, error, noise, outlier * TEST_WEIGHT * TEST_OUTLIER)
     excess = calibrate(delays.calibrator, x, prediction, error, unit * bin.level, 0.0)
     bin.level = min(max(bin.level * (1 + min(rate, 0.25) * excess), 1e-3), 1e9)
     bin.position += rate * (position - bin.position)
-    bin.square += rate * (error * error - bin.square)
-    bin.prompt_square += rate * (prompt_error * prompt_error - bin.prompt_square)
+    bin.square += rate * (min((error / unit**2) ** 2, LARGEST_SQUARE * bin.level**4) - bin.square)
+    bin.prompt_square += rate * (min(prompt_error**2, LARGEST_SQUARE) - bin.prompt_square)
     bin.tests += 1

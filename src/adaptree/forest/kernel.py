@@ -65,6 +65,7 @@ from adaptree.simd.vectors import STRIDE, clamp
 
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
+OUTGROWN = 4.0  # A copy from when the target varied this much less says nothing of today.
 UNIT_RATE = 0.002
 FARTHEST = 1e3  # Standard deviations at which a target is cut off for a frozen copy.
 
@@ -157,14 +158,20 @@ def note_scales(state: ForestState, scales: np.ndarray) -> None:
 
 
 @step
+def _lasting(members: Members, member: int, blended: np.ndarray) -> float:
+    """An online member's prediction without the latest errors. A delay's blend amends it."""
+    weights = members.mixer.weights[member]
+    return members.outputs[member].guess + weights[0] * blended[1] + weights[1] * blended[2]
+
+
+@step
 def predict_late(state: ForestState, prediction: float, delay: float) -> float:
     if not state.late:
         return prediction
     members, blended = state.members, state.blended
     blended[3] = latest_error(state.memory, members.counts[ONLINE].rows, delay, delay)
-    return members.outputs[ONLINE].guess + total(
-        blend_at(state.delays.bins, delay) * load(blended, 0)
-    )
+    amendment = total(blend_at(state.delays.bins, delay) * load(blended, 0))
+    return _lasting(members, ONLINE, blended) + amendment
 
 
 @step
@@ -182,36 +189,35 @@ def test_late(state: ForestState, loop: Loop, truth: float, error: float) -> Non
         return
     rate, unit = max(3 / (replay.progress[0].rows + 3), UNIT_RATE), state.unit[0]
     state.unit[0] = max(unit + rate * (min(math.sqrt(abs(error)), 10 * unit) - unit), 1e-6)
-    chance, cell, blended = (
-        uniform(replay) / effort(replay),
-        int(memory.search[0].cell),
-        state.blended,
-    )
+    chance, rows = uniform(replay) / effort(replay), replay.progress[0].rows
     for copy in range(COPIES):
-        clock, first = frozen.clocks[copy], LEARNERS * (1 + copy)
+        clock = frozen.clocks[copy]
         if clock.age >= FIRST_AGES[copy] and chance * clock.age < TEST_RATES[copy]:
-            rescale(frozen, copy, loop.scales, loop.raw, replay.x)
-            guess_all(members, first, first + LEARNERS, replay.x)
-            guess = members.outputs[first].guess
-            blended[0] = members.outputs[first + REPLAYED].guess - guess
-            hidden = memory.arrivals[cell] - int(clock.arrivals[cell])
-            blended[1], blended[2] = nearby_errors(memory, guess, hidden)
-            blended[3] = latest_error(memory, members.counts[ONLINE].rows, -1.0, clock.age)
-            centre, inverse_std = (
-                frozen.frames[copy, CENTRE, 0],
-                frozen.frames[copy, INVERSE_STD, 0],
-            )
-            target = clamp((truth - centre) * inverse_std, FARTHEST)
-            errors = error, members.mixer.noise[ONLINE], members.outliers[ONLINE]
-            record_test(
-                state.delays, clock.age, replay.x, blended, guess, target, clock.unit, *errors
-            )
+            _test_copy(state, loop, copy, truth, error / unit**2)
         clock.age += 1
         if clock.age > clock.life:
-            freeze(members, first)
-            renew(
-                frozen, copy, loop.scales, memory.arrivals, state.unit[0], replay.progress[0].rows
-            )
+            freeze(members, LEARNERS * (1 + copy))
+            renew(frozen, copy, loop.scales, memory.arrivals, state.unit[0], rows)
+
+
+@step
+def _test_copy(state: ForestState, loop: Loop, copy: int, truth: float, error: float) -> None:
+    members, memory, blended, x = state.members, state.memory, state.blended, state.replay.x
+    clock, frames, first = state.frozen.clocks[copy], state.frozen.frames, LEARNERS * (1 + copy)
+    inverse_std = frames[copy, INVERSE_STD, 0]
+    if inverse_std > OUTGROWN * loop.scales[0].inverse_std[0]:
+        return
+    rescale(state.frozen, copy, loop.scales, loop.raw, x)
+    guess_all(members, first, first + LEARNERS, x)
+    guess, cell = members.outputs[first].guess, int(memory.search[0].cell)
+    blended[0] = members.outputs[first + REPLAYED].guess - guess
+    hidden = memory.arrivals[cell] - int(clock.arrivals[cell])
+    blended[1], blended[2] = nearby_errors(memory, guess, hidden)
+    blended[3] = latest_error(memory, members.counts[ONLINE].rows, -1.0, clock.age)
+    target = clamp((truth - frames[copy, CENTRE, 0]) * inverse_std, FARTHEST)
+    lasting, noise = _lasting(members, first, blended), members.mixer.noise[ONLINE]
+    outcome = lasting, target, clock.unit, error, noise, members.outliers[ONLINE]
+    record_test(state.delays, clock.age, x, blended, *outcome)
 
 
 KERNEL = make_kernel(

@@ -19,9 +19,8 @@ def upgrade(old: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     errors[0, :4] = count, size, square, np.sqrt(size)
     errors[0, 8], errors[0, 17] = rows, rows * square * target[4] ** 2
     arrays["stream.errors"] = errors
-    # The target's first values and its last are all that is left to show a negative one.
-    signs = -1.0 * (min(*target[60:76], target[20]) < 0)
-    span = [-np.inf, np.inf] if tally[0, 0] else [np.inf, -np.inf]
+    # Its targets' signs and range were not kept, so nothing may be inferred from later ones.
+    signs, *span = [-1.0, -np.inf, np.inf] if tally[0, 0] else [0.0, np.inf, -np.inf]
     arrays["stream.history"] = np.array([[signs, *span, 0.0, target[4]]])
 
     if "model.warps.bends" in arrays:  # A Forest, which was what is now its online member.

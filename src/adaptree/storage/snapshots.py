@@ -1,5 +1,6 @@
 """A model as plain data, and the way back from that to a model."""
 
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from adaptree import catalogue
 from adaptree.storage.migrations import FORMAT_VERSION, Arrays
 
 Functions = Iterable[Callable[..., Any]]
+LATER_OPTIONS = {"bounds", "delays"}  # Those that release 0.1 did not have.
 
 
 class Snapshot(NamedTuple):
@@ -63,4 +65,14 @@ def _construct(description: dict[str, Any], supplied: dict[str, Any]) -> Any:
         options["model"] = _construct(description["model"], supplied)
     if not isinstance(kind, type):
         kind = own if isinstance(own := supplied.get(kind), type) else catalogue.find_class(kind)
+    return construct(kind, options)
+
+
+def construct(kind: Any, options: dict[str, Any]) -> Any:
+    """A user's subclass may spell out the options of an earlier release, and lack the later."""
+    if isinstance(describe_class(kind), type):
+        taken = inspect.signature(kind).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+            absent = options.keys() - taken.keys()
+            options = {n: v for n, v in options.items() if n not in absent & LATER_OPTIONS}
     return kind(**options)

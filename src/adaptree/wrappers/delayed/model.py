@@ -36,6 +36,8 @@ class Delayed(Wrapper):
 
     def __init__(self, model: Estimator | None = None, *, delay: int) -> None:
         delay = check_integer("delay", delay, 0, MAX_DELAY)
+        if isinstance(model, Delayed):
+            raise ValueError("model is delayed already: add the two delays in one Delayed")
         super().__init__(copy.deepcopy(check_model(model)), delay=delay)
         self._queue = Queue(NO_COLUMNS, np.empty((0, FIRST_VALUE)))
         self._window = Window()

@@ -27,7 +27,8 @@ class Window(NamedTuple):
         distinct, places = np.unique(totals, return_inverse=True)
         found, dropped = np.empty((len(distinct), len(levels))), self.total - len(self.errors)
         for place, total in enumerate(distinct):
-            errors = np.sort(self.errors[max(total - WINDOW, blind) - dropped : total - dropped])
+            first = max(total - WINDOW, total // 2, blind)  # A young model soon improves.
+            errors = np.sort(self.errors[first - dropped : total - dropped])
             # Of n errors, the k-th is passed with the chance 1 - k / (n + 1).
             ranks, ends = levels * (len(errors) + 1), np.where(levels == 0.5, 0.0, np.inf)
             known = np.interp(ranks, np.arange(len(errors)) + 1, errors) if len(errors) else 0.0

@@ -109,9 +109,9 @@ class Lagged(Wrapper):
             self._line.columns.check(batch.rows)
             if batch.learning:
                 return self._in_pieces(batch, self._line.columns.growth(batch.rows))
-            return self._preview(batch) if len(batch.targets) else self._run_freely(batch)
+            return self._look_ahead(batch)
 
-    def _run_freely(self, batch: Batch) -> Result:
+    def _look_ahead(self, batch: Batch) -> Result:
         """Each row is the step after the one before, or a later one if its delay says so."""
         places, steps = np.arange(len(batch)), batch.but(delays=NOTHING)
         if batch.delays.any():
@@ -120,13 +120,17 @@ class Lagged(Wrapper):
             values = np.full((places[-1] + 1, len(batch.rows.names)), np.nan)
             values[places] = batch.rows.values
             steps = Batch(batch.rows._replace(values=values), levels=batch.levels)
+            if len(batch.targets):
+                steps.targets = np.full(len(values), np.nan)
+                steps.targets[places] = batch.targets
         result = self._preview(steps)
-        if len(steps) > 1 and len(batch.levels):
+        if len(steps) > 1 and len(batch.levels) and not len(batch.targets):
             centres, growth = result.predictions[:, None], self._error_growth(steps, result)
             result.quantiles[:] = centres + (result.quantiles - centres) * growth[:, None]
         result = result.take(places)
         if batch.delays.any():
-            result.quantiles[gaps > LONGEST_GAP] = np.copysign(np.inf, batch.levels - 0.5)
+            longest = 0 if len(batch.targets) else LONGEST_GAP  # Errors grow only in a free run.
+            result.quantiles[gaps > longest] = np.copysign(np.inf, batch.levels - 0.5)
         return result._replace(quantiles=result.quantiles.clip(*self._model.target_range))
 
     def _preview(self, batch: Batch) -> Result:
