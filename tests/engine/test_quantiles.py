@@ -148,3 +148,12 @@ def test_quantiles_never_cross_and_an_interval_is_two_of_them(make, delay):
 def test_bad_levels_are_named(levels):
     with pytest.raises(ValueError, match="levels must"):
         DAT().predict_quantiles([[1]], levels)
+
+
+def test_a_mature_model_follows_a_change_in_the_shape_of_the_noise():
+    X, y = curved(80_000, noise=0)
+    random = np.random.default_rng(1)
+    y += np.r_[random.normal(size=30_000), random.exponential(size=50_000) - 1]
+    quantiles = DAT().run_quantiles(X, y, levels=[0.05, 0.5, 0.95])[1]
+    below = (y[:, None] < quantiles)[50_000:].mean(axis=0)
+    assert below == pytest.approx([0.05, 0.5, 0.95], abs=0.015)

@@ -149,7 +149,7 @@ def record_test(
     noise: float,
     outlier: float,
 ) -> None:
-    """Learn from the online prediction, and the blend's inputs, of a copy that is `delay` rows old."""
+    """Learn from the prediction, and the blend's inputs, of a copy that is `delay` rows old."""
     position = position_of(delay)
     place = min(int(position + 1.5), BINS - 1)
     bin = delays.bins[place]
