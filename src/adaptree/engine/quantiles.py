@@ -30,6 +30,7 @@ _RANKS = ((np.arange(LANES) + 0.2) / (LANES - 0.6)).astype(np.float32)
 # Each rate is the lasting one. All start higher, since the first rows have the most to teach.
 FACTOR_RATE, THRESHOLD_RATE, KNOT_RATE = 0.001, 0.0005, 0.0025
 RANK_GAIN, INPUT_GAIN, BURST_GAIN, OFFSET_GAIN = 2.0, 2.0, 2.0, 5.0  # Beside those rates.
+MATURE = 20_000  # Steps after which only some rows are learned, each with a longer step.
 LARGEST_ROOT = 4.5  # In expected sizes: one error counts for at most about 20 typical ones.
 LARGEST_INPUT, TYPICAL_INPUT = 3.0, 0.8
 WIDEST = 8.0  # Keeps the factor from about 1/16 to 16, and so the width within its square.
@@ -127,7 +128,10 @@ def calibrate(
         for kind, feature in enumerate(_features(x, j)):
             store(calibrator.slopes, (kind, j), load(calibrator.slopes, (kind, j)) + pull * feature)
 
-    root, rate = math.copysign(size, error), THRESHOLD_RATE + 0.6 * youth
+    root, rate = (
+        math.copysign(size, error),
+        THRESHOLD_RATE * (1 + (tables.steps > MATURE)) + 0.6 * youth,
+    )
     for j in range(0, 2 * SIDE, LANES):
         shared = load(tables.thresholds, j)
         first, second = load(tables.offsets, (knot, j)), load(tables.offsets, (knot + 1, j))

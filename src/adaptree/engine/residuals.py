@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.engine.quantiles import LARGEST_ROOT, Calibrator, calibrate, place_row
+from adaptree.engine.quantiles import LARGEST_ROOT, MATURE, Calibrator, calibrate, place_row
 from adaptree.simd.compiling import step
 
 SIZE_RATE, SQUARE_RATE = 0.03, 0.001
@@ -14,9 +14,9 @@ PLAUSIBLE = 3.0  # Up to this size it counts in full in the square, as rare even
 FLOOR = 1e-12  # Keeps the sizes from 0, which no factor could raise again.
 LEVEL_RATE, BURST_RATE, LASTING_RATE = 0.005, 0.15, 0.01
 EFFECT_RATE = 0.0015
-# After so many rows the errors' shape is learned from one in so many, which saves a small model
+# In a mature model the errors' shape is learned from one in so many, which saves a small model
 # much time. The golden ratio picks them, so that they avoid the data's own cycles.
-MATURE, CALIBRATED, GOLDEN = 20_000, 4, (1 + math.sqrt(5)) / 2
+CALIBRATED, GOLDEN = 4, (1 + math.sqrt(5)) / 2
 RECENT_ROWS, BLOCKS = 1000, 9
 
 ERRORS = np.dtype(
