@@ -40,6 +40,7 @@ def by_stream(streams: dict[str, Stream], peers: dict[str, dict[str, float]]) ->
 
 def overall(streams: dict[str, Stream], peers: dict[str, dict[str, float]]) -> None:
     ours = {name: scores(getattr(adaptree, name)(), streams) for name in ("Forest", "DAT", "DFT")}
+    ours["Forest(delays=False)"] = scores(adaptree.Forest(delays=False), streams)
     table = []
     for name, found in (ours | peers).items():
         ordered = [found[stream] for stream in streams]
