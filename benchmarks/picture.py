@@ -1,4 +1,4 @@
-"""The README's picture: error on the public streams against speed on 8 inputs."""
+"""A picture of error on the public streams against speed on 8 inputs."""
 
 from pathlib import Path
 
