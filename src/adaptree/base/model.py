@@ -39,7 +39,7 @@ class Model(Inspection, Estimator):
     _infers_floor: ClassVar[bool] = False  # Whether to learn that the target is never negative.
     _has_effects: ClassVar[bool] = False  # Whether to learn its errors on each category.
     _columns = NO_COLUMNS
-    _allocated: Engine | None = None  # Made when first needed, so that widening a new one is free.
+    _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
     _fast_path: FastPath | None = None
     _pool: Pool | None = None  # Where the arrays of a spawned model come from.
     _pools: Any = None  # Those of the models that this one spawns, in turn.
@@ -114,8 +114,12 @@ class Model(Inspection, Estimator):
         return self._may_diverge or bool(self.bounds) or not self._columns.fit(batch.rows)
 
     @property
+    def _fixed_rate(self) -> bool:
+        return self._options.get("learning_rate") is not None
+
+    @property
     def _may_diverge(self) -> bool:
-        return self._options.get("learning_rate") is not None or not self._options["scale"]
+        return self._fixed_rate or not self.scale
 
     def widen(self, columns: Columns) -> None:
         if (inputs := len(columns.inputs)) > self._max_inputs:
@@ -127,7 +131,7 @@ class Model(Inspection, Estimator):
             wider = self._allocate(columns)
             if self._allocated:
                 wider.copy_from(self._allocated)
-            self._use(wider)
+            self._allocated, self._columns, self._fast_path = wider, wider.columns, None
 
     def snapshot(self) -> Snapshot:
         with self._lock:
@@ -169,14 +173,10 @@ class Model(Inspection, Estimator):
                 self._allocated = self._allocated or self._allocate(self._columns)
         return self._allocated
 
-    def _use(self, engine: Engine) -> None:
-        self._allocated, self._columns, self._fast_path = engine, engine.columns, None
-
     def _allocate(self, columns: Columns) -> Engine:
         return self._pool.get(columns, self._build) if self._pool else self._build(columns)
 
     def _build(self, columns: Columns) -> Engine:
-        fixed_rate, limits = self._options.get("learning_rate") is not None, ends(self.bounds)
         traits = self._long_tails, self._infers_floor, self._has_effects
-        loop = new_loop(columns.kinds, self.scale, fixed_rate, *traits, limits)
+        loop = new_loop(columns.kinds, self.scale, self._fixed_rate, *traits, ends(self.bounds))
         return Engine(columns, loop, self._new_state(columns), self._kernel())

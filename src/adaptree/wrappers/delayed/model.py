@@ -147,9 +147,8 @@ class Delayed(Wrapper):
             for row, place in enumerate(new):
                 ahead = queue.batch(np.arange(max(place - self.delay, 0), place + 1), batch)
                 try:
-                    self._model.advance(
-                        ahead.take(slice(-1, None)).but(learning=False)
-                    )  # Checks it.
+                    # A bad target must be refused now, and not when it falls due.
+                    self._model.advance(ahead.take(slice(-1, None)).but(learning=False))
                     free_run = self._model.advance(ahead.but(targets=NOTHING, learning=False))
                     result.put(slice(row, row + 1), free_run.take(slice(-1, None)))
                     if place >= self.delay:
