@@ -13,8 +13,9 @@ from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result
 from adaptree.engine.encoding import spell_labels
 from adaptree.engine.fast_path import FastPath
+from adaptree.engine.loop import Call
 from adaptree.engine.pools import POOLS, Pool
-from adaptree.engine.state import Engine
+from adaptree.engine.state import Engine, Parts
 from adaptree.engine.stream import new_loop
 from adaptree.engine.targets import lower_bound
 from adaptree.errors import InputError, check_choice, warn
@@ -22,6 +23,7 @@ from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING
 from adaptree.simd.compiling import Kernel
+from adaptree.simd.pinning import Pinned
 from adaptree.storage.migrations import FORMAT_VERSION, migrate
 from adaptree.storage.snapshots import Snapshot
 
@@ -107,7 +109,8 @@ class Model(Inspection, Estimator):
         X, categories = self._columns.arrange(batch.rows), self._engine.loop.categories
         if len(categories):  # A signal's rows are its own, and the kernel writes to them.
             X = spell_labels(self._columns.kinds, categories, X, copy=not batch.feedback.lags)
-        self._engine.run(X, targets, weights, batch.delays, batch.levels, *result, batch.feedback)
+        asked = batch.delays, batch.levels
+        self._engine.run(Call(X, targets, weights, *asked, *result, batch.feedback))
         return result
 
     def may_refuse(self, batch: Batch) -> bool:
@@ -179,4 +182,4 @@ class Model(Inspection, Estimator):
     def _build(self, columns: Columns) -> Engine:
         traits = self._long_tails, self._infers_floor, self._has_effects
         loop = new_loop(columns.kinds, self.scale, self._fixed_rate, *traits, ends(self.bounds))
-        return Engine(columns, loop, self._new_state(columns), self._kernel())
+        return Engine(columns, self._kernel(), Pinned(Parts(loop, self._new_state(columns))))

@@ -5,21 +5,20 @@ kind of input and says what is wrong.
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from adaptree.engine.encoding import spell_label
-from adaptree.engine.loop import NO_FEEDBACK
+from adaptree.engine.loop import NO_FEEDBACK, Call
 from adaptree.engine.state import Engine
 from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.kinds import CATEGORY
 from adaptree.inputs.rows import NOTHING
-from adaptree.simd.binding import bind
+from adaptree.simd.pinning import Pinned
 
-CALLS_BEFORE_BINDING = 1000  # Binding takes about as long as it saves in so many calls.
 _LARGEST = 1e38  # It keeps out infinity, and is in the range of every type of float.
 _NO_QUANTILES = np.empty((1, 0))
 
@@ -39,18 +38,10 @@ class FastPath:
         (y, delay, prediction), X = buffer[:3, None], buffer[None, 3:]
         self._write = partial(struct.Struct(f"2d8x{len(kinds)}d").pack_into, buffer.data, 0)
         self._prediction = prediction.data
-        before = engine.loop, engine.state, X
         after = NOTHING, delay, NOTHING, prediction, _NO_QUANTILES, NO_FEEDBACK
-        self._kernel, self._calls = engine.kernel, 0
-        self._arguments = (*before, NOTHING, *after), (*before, y, *after)
-        self._predict: Callable[[], int] | None = None
-        self._learn: Callable[[], int] | None = None
-
-    def _call(self, which: int) -> int:
-        self._calls += 1
-        if self._calls == CALLS_BEFORE_BINDING:
-            self._predict, self._learn = (bind(self._kernel, *each) for each in self._arguments)
-        return self._kernel(*self._arguments[which])
+        calls = [Pinned(Call(X, targets, *after)) for targets in (NOTHING, y)]
+        entry = engine.kernel.entry(engine.pinned, calls[0])
+        self._predict, self._learn = (partial(entry, engine.pinned, call) for call in calls)
 
     def predict(self, x: Any, delay: Any) -> float | None:
         if delay is not None and not (type(delay) in (int, float) and delay >= 0):
@@ -58,15 +49,14 @@ class FastPath:
         if (cells := self._read(x)) is None:
             return None
         self._write(0.0, delay or 0.0, *(self._spell(cells) if self._categories else cells))
-        diverged = self._predict() if self._predict else self._call(0)
-        return self._prediction[0] if diverged < 0 else None
+        return self._prediction[0] if self._predict() < 0 else None
 
     def learn(self, x: Any, y: Any) -> bool:
         usable = type(y) in PLAIN_NUMBERS and self._lowest <= y <= self._highest
         if not usable or (cells := self._read(x)) is None:
             return False
         self._write(y, 0.0, *(self._spell(cells) if self._categories else cells))
-        return (self._learn() if self._learn else self._call(1)) < 0
+        return self._learn() < 0
 
     def _spell(self, cells: Sequence[float]) -> Sequence[float]:
         for place, table in self._categories:

@@ -65,6 +65,19 @@ class Feedback(NamedTuple):
 NO_FEEDBACK = Feedback(np.empty((0, 0)), 0)
 
 
+class Call(NamedTuple):
+    """The rows of one call, and room for the results. y, w, delays and levels may be empty."""
+
+    X: np.ndarray
+    y: np.ndarray
+    w: np.ndarray
+    delays: np.ndarray
+    levels: np.ndarray
+    predictions: np.ndarray
+    quantiles: np.ndarray
+    feedback: Feedback
+
+
 def make_kernel(
     name: str,
     predict: Callable[..., float],
@@ -78,19 +91,10 @@ def make_kernel(
     """
     predict_late, late_quantile, before_update, after_update = late
 
-    def run(
-        loop: Loop,
-        state: Any,
-        X: np.ndarray,
-        y: np.ndarray,
-        w: np.ndarray,
-        delays: np.ndarray,
-        levels: np.ndarray,
-        predictions: np.ndarray,
-        quantiles: np.ndarray,
-        feedback: Feedback,
-    ) -> int:
-        """Return the row at which the model diverged, or -1. y, w and levels may be empty."""
+    def run(model: Any, call: Call) -> int:
+        """Return the row at which the model diverged, or -1."""
+        loop, state, X, y, w, delays = model.loop, model.state, call.X, call.y, call.w, call.delays
+        levels, predictions, feedback = call.levels, call.predictions, call.feedback
         scales, errors, counts = loop.scales[0], loop.errors[0], loop.counts[0]
         history = loop.history[0]
         for row in range(len(predictions)):
@@ -118,7 +122,7 @@ def make_kernel(
                 else:
                     error = _quantile(loop.calibrator, errors, loop.x, heeded, levels[place])
                 bound = error if math.isinf(error) else answer + std * error
-                quantiles[row, place] = min(max(bound, lowest), loop.highest)
+                call.quantiles[row, place] = min(max(bound, lowest), loop.highest)
             if feedback.lags:
                 _feed_back(loop, feedback, row, y[row] if len(y) else math.nan, answer)
             weight = w[row] if len(w) else 1.0

@@ -14,6 +14,7 @@ import numpy as np
 from adaptree.engine.state import Engine
 from adaptree.inputs.columns import Columns
 from adaptree.simd.lanes import CACHE_LINE, aligned_zeros
+from adaptree.simd.pinning import Pinned
 
 PROTOTYPES = 16  # Bounds what is kept if every model has columns of its own.
 
@@ -49,9 +50,19 @@ class _Prototype:
         *offsets, self._size = accumulate(sizes, initial=0)
         self._offsets = dict(zip(map(id, learned), offsets, strict=True))
         self._nonzero = {id(array) for array in learned if array.tobytes().strip(b"\0")}
+        # The words that differ between two copies are addresses, which move with the block.
+        blocks = self._block(), self._block()
+        one, other = (Pinned(self._copy(block, engine.pinned.parts)).table for block in blocks)
+        self._moves = one != other
+        self._table = one - self._moves * blocks[0].ctypes.data
 
     def copy(self) -> Engine:
-        return self._copy(aligned_zeros((self._size,), np.uint8), self._engine)
+        parts = self._copy(memory := self._block(), self._engine.pinned.parts)
+        table = self._table + self._moves * memory.ctypes.data
+        return self._engine._replace(pinned=Pinned(parts, table))
+
+    def _block(self) -> np.ndarray:
+        return aligned_zeros((self._size,), np.uint8)
 
     def _copy(self, memory: np.ndarray, part: Any) -> Any:
         fields = list(part)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.loop import Feedback
+from adaptree.engine.loop import Call
 from adaptree.engine.stream import Loop
 from adaptree.errors import DivergenceError
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel
+from adaptree.simd.pinning import Pinned
 from adaptree.storage.migrations import Arrays
 
 FIXED_RATE_REMEDY = "use a smaller learning_rate, or None for a step that is always stable"
@@ -17,13 +18,25 @@ DAMAGE_REMEDY = "its state is damaged; go back to an earlier saved copy"
 UNSCALED_REMEDY = "the values are too large to take as given; use scale=True"
 
 
+class Parts(NamedTuple):
+    loop: Loop
+    state: Any  # A named tuple, whose `saved()` gives what learning changes, by its name in a file.
+
+
 class Engine(NamedTuple):
     """A model's state for one set of columns. When columns join, a wider one takes over."""
 
     columns: Columns
-    loop: Loop
-    state: Any  # A named tuple, whose `saved()` gives what learning changes, by its name in a file.
     kernel: Kernel
+    pinned: Pinned  # Its `Parts`.
+
+    @property
+    def loop(self) -> Loop:
+        return self.pinned.parts.loop
+
+    @property
+    def state(self) -> Any:
+        return self.pinned.parts.state
 
     def learned(self) -> Arrays:
         """All that learning changes. The other arrays are constants or scratch."""
@@ -62,19 +75,8 @@ class Engine(NamedTuple):
         for name, array in narrower.arrays().items():
             arrays[name][tuple(map(slice, array.shape))] = array
 
-    def run(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        w: np.ndarray,
-        delays: np.ndarray,
-        levels: np.ndarray,
-        predictions: np.ndarray,
-        quantiles: np.ndarray,
-        feedback: Feedback,
-    ) -> None:
-        loop, results = self.loop, (predictions, quantiles)
-        row = self.kernel(loop, self.state, X, y, w, delays, levels, *results, feedback)
+    def run(self, call: Call) -> None:
+        row, loop = self.kernel(self.pinned, Pinned(call)), self.loop
         if row >= 0:
             remedy = DAMAGE_REMEDY if loop.scaled else UNSCALED_REMEDY
             remedy = FIXED_RATE_REMEDY if loop.fixed_rate else remedy

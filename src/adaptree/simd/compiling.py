@@ -17,8 +17,10 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import config, event
+from numba.core import config
 from numba.extending import register_jitable
+
+from adaptree.simd.pipeline import KernelPipeline, StepPipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,7 +29,9 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,  # It would be one more copy of each function to compile.
     "_nrt": False,
+    "pipeline_class": KernelPipeline,
 }
+_STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": StepPipeline}
 _PACKAGE = __name__.partition(".")[0]
 _COMPILING = threading.Lock()
 # Numba's objects are kept here, out of reach of tools that walk a model to measure its memory.
@@ -37,12 +41,12 @@ _DISPATCHERS: list[Any] = []
 
 def step(function: Function) -> Function:
     """Make a function callable from kernels. From Python it stays an ordinary function."""
-    return register_jitable(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_STEP_OPTIONS)(function)
 
 
 def rare_step(function: Function) -> Function:
     """A step that is seldom taken, or taken from many places, so not worth inlining."""
-    return register_jitable(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(**_STEP_OPTIONS)(function)
 
 
 class Kernel:
@@ -74,7 +78,7 @@ class Kernel:
             dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
         except RuntimeError:  # No folder can be written to, not even the user's cache.
             dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-        _DISPATCHERS.append(dispatcher)
+        _DISPATCHERS.append(dispatcher)  # It owns the machine code.
         if hasattr(dispatcher, "_cache"):
             _adapt_cache(dispatcher._cache)
         # Read-only arrays are only read, and must not cost a second compilation.
@@ -82,8 +86,7 @@ class Kernel:
         collecting = gc.isenabled()
         gc.disable()  # It would walk the compiler's many objects again and again.
         try:
-            with event.install_listener("numba:compile", _Supervisor(self._name)):
-                return dispatcher.compile(tuple(kinds))
+            return dispatcher.compile(tuple(kinds))
         finally:
             if collecting:
                 gc.enable()
@@ -115,36 +118,6 @@ def _adapt_cache(cache: Any) -> None:
             logging.getLogger(_PACKAGE).info("The compiled code could not be kept: %s", error)
 
     cache.load_overload, cache.save_overload = load_or_miss, save_if_possible
-
-
-class _Supervisor(event.Listener):
-    """Hears of each function that Numba really compiles: none, if the cache has the kernel.
-
-    Steps get only light optimisation, since the kernel optimises them again once they are inlined.
-    Numba holds its compiler's lock meanwhile, so other code never sees the changed settings.
-    """
-
-    def __init__(self, name: str) -> None:
-        self._name, self._depth, self._thread = name, 0, threading.get_ident()
-
-    def on_start(self, _: event.Event) -> None:
-        if threading.get_ident() != self._thread:
-            return
-        if self._depth == 0:
-            self._usual = config.OPT, config.LOOP_VECTORIZE
-            logging.getLogger(_PACKAGE).info(
-                "Compiling %s for this processor. Later runs start at once.", self._name
-            )
-        self._move(1)
-
-    def on_end(self, _: event.Event) -> None:
-        if threading.get_ident() == self._thread:
-            self._move(-1)
-
-    def _move(self, change: int) -> None:
-        self._depth += change
-        level = type(config.OPT)(2 if self._depth == 1 else 1)
-        config.OPT, config.LOOP_VECTORIZE = (level, False) if self._depth else self._usual
 
 
 def _fingerprint(kernel: Callable[..., Any]) -> str:

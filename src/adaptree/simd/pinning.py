@@ -1,0 +1,122 @@
+"""A named tuple of arrays and numbers, which a kernel is given as one address.
+
+Numba passes a tuple by value. For a model's state that is hundreds of words, to be unpacked at each
+call and copied into each step, which doubles the time to compile. Pinned, the tuple is laid out
+once as a table of words, and a kernel reads each field from there as it needs it.
+"""
+
+import hashlib
+import struct
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+
+_WORD = ir.IntType(64)
+
+
+class Pinned(int):
+    """The address of the table. It keeps the table and the arrays, which must be C-contiguous."""
+
+    parts: Any
+    table: np.ndarray
+
+    def __new__(cls, parts: Any, table: np.ndarray | None = None) -> Self:
+        table = np.array(list(words(parts)), np.int64) if table is None else table
+        pinned = super().__new__(cls, table.ctypes.data)
+        pinned.parts, pinned.table = parts, table
+        return pinned
+
+
+def words(part: Any) -> Iterator[int]:
+    """An array is its address and its shape, a number is its bits, and None is nothing."""
+    if isinstance(part, np.ndarray):
+        yield from (part.ctypes.data, *part.shape)
+    elif isinstance(part, tuple):
+        for field in part:
+            yield from words(field)
+    elif isinstance(part, float):
+        yield from struct.unpack("q", struct.pack("d", part))
+    elif part is not None:
+        yield int(part)
+
+
+class _Table(types.Type):
+    def __init__(self, parts: Any) -> None:
+        self.fields: dict[str, tuple[Any, int]] = {}  # Each one's type, and its first word.
+        place = 0
+        for name, field in zip(parts._fields, parts, strict=True):
+            self.fields[name] = _type_of(field), place
+            place += len(list(words(field)))
+        digest = hashlib.sha256(repr(self.fields).encode()).hexdigest()[:12]
+        super().__init__(f"{type(parts).__name__}_{digest}")
+
+
+def _type_of(field: Any) -> Any:
+    if isinstance(field, np.ndarray):  # One that is read-only must not cost a second compilation.
+        return types.Array(numba.from_dtype(field.dtype), field.ndim, "C")
+    return _Table(field) if isinstance(field, tuple) else numba.typeof(field)
+
+
+typeof_impl.register(Pinned)(lambda pinned, _: _Table(pinned.parts))
+
+
+@register_model(_Table)
+class _TableModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Table) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@unbox(_Table)
+def _unbox(_: _Table, pinned: Any, c: Any) -> NativeValue:
+    return NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(pinned), _WORD.as_pointer()))
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Table
+
+    def generic_resolve(self, table: _Table, name: str) -> Any:
+        return table.fields[name][0] if name in table.fields else None
+
+
+@lower_getattr_generic(_Table)
+def _read_field(context: Any, builder: Any, table: _Table, address: Any, name: str) -> Any:
+    kind, place = table.fields[name]
+
+    def word(offset: int, stored: Any = _WORD) -> Any:
+        pointer = builder.gep(address, [_WORD(place + offset)], inbounds=True)
+        value = builder.load(builder.bitcast(pointer, stored.as_pointer()))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, _Table):
+        return builder.gep(address, [_WORD(place)], inbounds=True)
+    if kind == types.none:
+        return context.get_dummy_value()
+    if kind == types.float64:
+        return word(0, ir.DoubleType())
+    if not isinstance(kind, types.Array):
+        return context.cast(builder, word(0), types.int64, kind)
+    array, shape = context.make_array(kind)(context, builder), [*map(word, range(1, 1 + kind.ndim))]
+    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = word(0, array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
