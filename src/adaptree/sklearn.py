@@ -22,6 +22,7 @@ _INNER = "model__"
 # How `fit` finds the number of passes that helps.
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT = 0.15, 5
 _MOST_PASSES, _PATIENCE, _LEAST_GAIN = 20, 3, 0.005
+_MANY_ROWS = 4000
 
 
 class Regressor(RegressorMixin, BaseEstimator):
@@ -31,8 +32,9 @@ class Regressor(RegressorMixin, BaseEstimator):
     It needs no scaling.
 
     Args:
-        model: Any model; None means `Forest()`. Its options are the parameters `model__depth` and
-            so on. It is left as it is: what has learned is `model_`.
+        model: Any model; None means `Forest()`, which `fit` enlarges for a table of 4,000 rows or
+            more. Its options are the parameters `model__depth` and so on. It is left as it is:
+            what has learned is `model_`.
         passes: How often `fit` goes over the rows. None tries up to 20 passes against rows that
             it holds out, and then makes the best number over all the rows, which is `passes_`.
         random_state: Seeds the shuffling in `fit`.
@@ -56,6 +58,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         rows, y, w = self._read_examples(X, y, sample_weight, reset=True)
         if not (usable := np.flatnonzero(w)).size:
             raise ValueError("every sample weight is zero, so there is nothing to learn")
+        if self.model is None:
+            model = model.clone(**_room_for(len(usable)))
         if self.passes is None:
             passes = _best_passes(model.clone(), rows, y, w, random.permutation(usable), random)
         else:
@@ -136,6 +140,11 @@ class Regressor(RegressorMixin, BaseEstimator):
         return rows, y, np.ones(len(y)) if w is None else read_weights(w, len(y))
 
 
+def _room_for(rows: int) -> dict[str, int]:
+    """The default Forest is sized for one quick pass. Many passes over many rows can fill more."""
+    return {} if rows < _MANY_ROWS else {"depth": 4 if rows < 2 * _MANY_ROWS else 5, "trees": 16}
+
+
 def _learn(model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, order: np.ndarray) -> None:
     _forget_effects(model)
     try:
@@ -145,13 +154,12 @@ def _learn(model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, order: np
 
 
 def _forget_effects(model: Estimator) -> None:
-    """Rare categories' effects would recall the rows that come again, so each pass starts anew."""
-    if {"category", "datetime"} & set(model.columns.values()):
-        snapshot = model.snapshot()
-        for name, array in snapshot.arrays.items():
-            if name.endswith("effects.entries"):
-                array[...] = 0
-        model.restore(snapshot)
+    """Rare values' effects would recall the rows that come again, so each pass starts anew."""
+    snapshot = model.snapshot()
+    for name, array in snapshot.arrays.items():
+        if name.endswith(("effects.entries", "repeats.entries")):
+            array[...] = 0
+    model.restore(snapshot)
 
 
 def _best_passes(
@@ -160,12 +168,14 @@ def _best_passes(
     held_out, rest = np.split(shuffled, [int(_HELD_OUT_SHARE * len(shuffled))])
     if len(held_out) < _FEWEST_HELD_OUT:
         return 1
-    best, lowest = 1, np.inf
+    best, gained, lowest = 1, 1, np.inf
     for passes in range(1, _MOST_PASSES + 1):
         _learn(model, rows, y, w, random.permutation(rest))
         error = w[held_out] @ (model.predict(rows.take(held_out)) - y[held_out]) ** 2
+        if error < (1 + _LEAST_GAIN) * lowest:  # In a tie, more passes have less noise.
+            best = passes
         if error < (1 - _LEAST_GAIN) * lowest:
-            best, lowest = passes, error
-        elif passes - best >= _PATIENCE:
+            gained, lowest = passes, error
+        elif passes - gained >= _PATIENCE:
             break
     return best

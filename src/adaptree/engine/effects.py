@@ -87,7 +87,7 @@ def sum_effects(
         code, term.factor = _hash(kinds, X, row, term.column), 1.0
         if term.slot >= PAIRS:
             other = _hash(kinds, X, row, term.partner)
-            code = _mix(_mix(code) ^ other) if code and other else 0
+            code = mix(mix(code) ^ other) if code and other else 0
         elif term.slot >= SLOPES:
             term.factor = clamp(x[term.partner], 2 * LARGEST_FACTOR)
         elif term.slot == SHARE:
@@ -140,11 +140,11 @@ def _hash(kinds: np.ndarray, X: np.ndarray, row: int, column: int) -> int:
     value = X[row, column]
     if math.isnan(value):
         return 0
-    return _mix(int(value if kinds[column] == CATEGORY else np.floor(value / DAY)))
+    return mix(int(value if kinds[column] == CATEGORY else np.floor(value / DAY)))
 
 
 @step
-def _mix(code: int) -> int:
+def mix(code: int) -> int:
     """60 bits, and never 0. It is unsigned within, since only then may a product overflow."""
     product = np.uint64(code) * np.uint64(0x2545F4914F6CDD1D)
     return np.int64((product ^ product >> np.uint64(32)) >> np.uint64(4)).item() + 1

@@ -11,6 +11,7 @@ from adaptree.engine.encoding import expand, learn_categories
 from adaptree.engine.late import NO_LATE_STEPS, LateSteps
 from adaptree.engine.missing import fill_gaps, has_met_gaps, learn_gaps
 from adaptree.engine.quantiles import Calibrator, error_quantile, place_row
+from adaptree.engine.repeats import learn_repeats, sum_repeats
 from adaptree.engine.residuals import (
     count_error,
     effect_weight,
@@ -22,7 +23,8 @@ from adaptree.engine.scaling import (
     CLIP,
     NARROW_INPUT,
     NARROW_SUSPECT,
-    input_limits,
+    earned_limits,
+    earned_reach,
     lasting_limit,
     observe,
     standardise,
@@ -50,9 +52,8 @@ NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories
 # The model need not learn what the effects explain. Left a little, it still anchors their sum.
 CEDED = 0.9
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
-SAMPLE_STEP = (
-    61  # Rows between those sampled. It is prime, so that it avoids the data's own cycles.
-)
+REACH_STEP = 16
+SAMPLE_STEP = 61  # Rows between samples. It is prime, so that it avoids the data's own cycles.
 
 
 class Feedback(NamedTuple):
@@ -107,6 +108,8 @@ def make_kernel(
             if len(loop.effects.terms):
                 effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, own, delay)
                 added += effect_weight(errors) * effect
+            ceded = offset + CEDED * (added - offset)
+            added += sum_repeats(loop.repeats, X, row, int(counts.rows))
             prediction, heeded = own + added, heeded + added
             if not abs(heeded) < HUGE:
                 return row
@@ -145,14 +148,14 @@ def make_kernel(
             relative = _relative_weight(counts, weight)
             if std > 0:
                 before_update(state, loop.scales)
-                left = target - offset - CEDED * (added - offset)
-                update(state, loop.x, left, own, weight if loop.fixed_rate else relative)
+                update(state, loop.x, target - ceded, own, weight if loop.fixed_rate else relative)
             if relative > NEGLIGIBLE:
                 if counts.rows > 0:  # The first row's prediction is a blind guess.
                     count_error(errors, clamp(plausible - answer, HUGE))
                 if std > 0:
                     follow_error(errors, loop.calibrator, loop.x, heeded, error)
                     after_update(state, loop, plausible - std * added, target - heeded)
+                    learn_repeats(loop.repeats, X, row, target - prediction, errors.size)
                     if len(loop.effects.terms):
                         follow_effect(errors, effect, target - offset - own)
                         learn_effects(loop.effects, target - offset - own, relative)
@@ -174,7 +177,7 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
     """
     prefetch(X, (row + ROWS_AHEAD, 0))
     gappy, offset = has_met_gaps(loop.gaps), 0.0
-    plain = loop.plain and not gappy
+    plain, reach = loop.plain and not gappy, loop.counts[0].reach
     if not plain:
         expand(loop.kinds, loop.categories, X, row, loop.given)
     if gappy:
@@ -191,7 +194,7 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
             x = raw = where(present, cut, where(fixed, roles, load(scales.mean, 0)))
             given, gappy = where(present, cut, given), True
         if loop.scaled:
-            limits = input_limits(scales) if loop.long_tails else broadcast(CLIP)
+            limits = earned_limits(scales, reach) if loop.long_tails else broadcast(CLIP)
             x = where(fixed, roles, clamp_lanes(standardise(scales, raw), limits))
             store(loop.given, j, given)
         store(loop.raw, j, raw)
@@ -245,6 +248,9 @@ def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, li
     if loop.scaled and not loop.fixed_rate:
         own, learned = loop.scales[0], loop.calibrator.tables[0].steps > 0
         follow_scale(loop.history[0], truth, own.centre[0], own.std[0], before, learned)
+    counts = loop.counts[0]
+    if loop.long_tails and int(counts.rows) % REACH_STEP == 0:
+        counts.reach = earned_reach(loop.scales, counts.rows, loop.errors[0].square)
     if len(loop.arrivals):
         learn_categories(loop.kinds, loop.categories, loop.arrivals, X, row, target)
 

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from adaptree.simd.compiling import rare_step, step
-from adaptree.simd.lane_math import bits, maximum, minimum, pick, where
+from adaptree.simd.lane_math import bits, maximum, minimum, pick, total, where
 from adaptree.simd.lanes import Vector, aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, clamp_lanes, padded
 
 CLIP = 8.0  # Standard deviations from the centre past which a value is far, and at first cut off.
+FIRST_REACH = 2.5  # Where they are cut off for a model that has yet to earn more.
 WILD = 1e6  # Standard deviations past which a value that was not foreseen leaves the moments alone.
 MEMORY = 4000.0  # Changes over which the moments forget.
 WARM_UP = 16  # Values kept at the start, so that a wild one among them can be taken back.
@@ -92,6 +93,24 @@ def lasting_limit(scales: Scales) -> float:
 def input_limits(scales: Scales) -> Vector:
     """Where standardised inputs are cut off. A heavy tail is let in as it keeps coming."""
     return maximum(load(scales.peak, 0), CLIP)
+
+
+@rare_step
+def earned_reach(scales: np.ndarray, rows: float, square: float) -> float:
+    """How far out a model may follow its inputs, given its rows and its mean squared error.
+
+    With many inputs, few rows and a loose fit, the slopes say little about what lies far out.
+    """
+    varied = -1.0  # The target is no input.
+    for group in range(len(scales)):
+        varied += total(where(load(scales[group].std, 0) > 0, 1.0, 0.0))
+    return FIRST_REACH + rows / (varied * varied * square + 1e-30)
+
+
+@step
+def earned_limits(scales: Scales, reach: float) -> Vector:
+    """A reach of 0 is one that has not been worked out."""
+    return minimum(input_limits(scales), reach if reach else math.inf)
 
 
 @step

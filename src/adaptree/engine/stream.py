@@ -9,15 +9,10 @@ from adaptree.engine.effects import Effects, new_effects
 from adaptree.engine.encoding import BUCKET_SIZE, BUCKETS, ENTRY
 from adaptree.engine.missing import Gaps, new_gaps
 from adaptree.engine.quantiles import Calibrator, new_calibrator
-from adaptree.engine.residuals import (
-    new_errors,
-)
-from adaptree.engine.scaling import (
-    new_scales,
-)
-from adaptree.engine.targets import (
-    new_history,
-)
+from adaptree.engine.repeats import Repeats, new_repeats
+from adaptree.engine.residuals import new_errors
+from adaptree.engine.scaling import new_scales
+from adaptree.engine.targets import new_history
 from adaptree.inputs.kinds import CATEGORY, PARTS
 from adaptree.simd.lanes import aligned_zeros
 from adaptree.simd.vectors import padded
@@ -25,8 +20,9 @@ from adaptree.simd.vectors import padded
 SAMPLE_ROWS = 32
 
 # `grace` is the rows that a model from format version 1 has yet to learn before it heeds delays.
+# `reach` is where scaled inputs are cut off at the latest, or 0 for no such limit.
 ROW_COUNTS = np.dtype(
-    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace")]
+    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace", "reach")]
 )
 
 
@@ -41,6 +37,7 @@ class Loop(NamedTuple):
     categories: np.ndarray
     arrivals: np.ndarray  # How many categories each column has met.
     effects: Effects
+    repeats: Repeats
     gaps: Gaps
     sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
     kinds: np.ndarray
@@ -66,6 +63,7 @@ class Loop(NamedTuple):
             "categories": self.categories,
             "arrivals": self.arrivals,
             "effects": self.effects,
+            "repeats": self.repeats,
             "gaps": self.gaps,
             "sample": self.sample,
         }
@@ -93,6 +91,7 @@ def new_loop(
         categories=np.zeros((tables, BUCKETS * BUCKET_SIZE), ENTRY),
         arrivals=np.zeros(tables),
         effects=new_effects(kinds if has_effects and scaled else ()),
+        repeats=new_repeats(kinds if has_effects and scaled else ()),
         gaps=new_gaps(size - 1),
         sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
         kinds=np.array(kinds, np.int64),

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.scaling import input_limits
+from adaptree.engine.scaling import earned_limits
+from adaptree.engine.stream import Loop
 from adaptree.forest.memory import CELLS
 from adaptree.simd.compiling import step
 from adaptree.simd.lanes import aligned_zeros, load, store
@@ -30,9 +31,7 @@ CENTRE, INVERSE_STD = range(2)
 
 class Frozen(NamedTuple):
     clocks: np.ndarray  # By copy.
-    frames: (
-        np.ndarray
-    )  # By copy, centre or inverse deviation, and place in x. Place 0 is the target.
+    frames: np.ndarray  # By copy, centre or inverse deviation, and place in x. 0 is the target.
 
     def saved(self) -> dict[str, Any]:
         return {"clocks": self.clocks, "frames": self.frames}
@@ -63,11 +62,11 @@ def renew(
 
 
 @step
-def rescale(frozen: Frozen, copy: int, scales: np.ndarray, raw: np.ndarray, x: np.ndarray) -> None:
+def rescale(frozen: Frozen, copy: int, loop: Loop, x: np.ndarray) -> None:
     """Fill x as the copy would, whose frames are frozen too."""
-    for group in range(len(scales)):
+    for group in range(len(loop.scales)):
         j = STRIDE * group
-        offsets = load(raw, j) - load(frozen.frames, (copy, CENTRE, j))
+        offsets = load(loop.raw, j) - load(frozen.frames, (copy, CENTRE, j))
         scaled = offsets * load(frozen.frames, (copy, INVERSE_STD, j))
-        store(x, j, clamp_lanes(scaled, input_limits(scales[group])))
+        store(x, j, clamp_lanes(scaled, earned_limits(loop.scales[group], loop.counts[0].reach)))
     x[0] = 1.0

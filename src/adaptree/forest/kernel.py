@@ -207,7 +207,7 @@ def _test_copy(state: ForestState, loop: Loop, copy: int, truth: float, error: f
     inverse_std = frames[copy, INVERSE_STD, 0]
     if inverse_std > OUTGROWN * loop.scales[0].inverse_std[0]:
         return
-    rescale(state.frozen, copy, loop.scales, loop.raw, x)
+    rescale(state.frozen, copy, loop, x)
     guess_all(members, first, first + LEARNERS, x)
     guess, cell = members.outputs[first].guess, int(memory.search[0].cell)
     blended[0] = members.outputs[first + REPLAYED].guess - guess

@@ -13,7 +13,7 @@ from adaptree.simd.lane_math import bits, where
 from adaptree.simd.lanes import aligned_zeros, item, load, store
 from adaptree.simd.vectors import STRIDE, clamp, padded
 
-ROWS = 4096
+ROWS = 3072
 # Draws for each row that arrives. A young model has the most to gain, but more than 2 make it too
 # sure of its few rows.
 MOST_DRAWS, FEWEST_DRAWS, YOUNG_ROWS = 2.0, 0.125, 10_000.0

@@ -5,8 +5,8 @@ call and copied into each step, which doubles the time to compile. Pinned, the t
 once as a table of words, and a kernel reads each field from there as it needs it.
 """
 
+import ctypes
 import hashlib
-import struct
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -42,16 +42,16 @@ class Pinned(int):
 
 
 def words(part: Any) -> Iterator[int]:
-    """An array is its address and its shape, a number is its bits, and None is nothing."""
+    """An array is its address and its shape, a C function its address, a number its bits."""
     if isinstance(part, np.ndarray):
         yield from (part.ctypes.data, *part.shape)
     elif isinstance(part, tuple):
         for field in part:
             yield from words(field)
-    elif isinstance(part, float):
-        yield from struct.unpack("q", struct.pack("d", part))
+    elif callable(part):
+        yield ctypes.cast(part, ctypes.c_void_p).value or 0
     elif part is not None:
-        yield int(part)
+        yield int.from_bytes(np.array(part).tobytes(), "little", signed=True)
 
 
 class _Table(types.Type):
@@ -107,10 +107,9 @@ def _read_field(context: Any, builder: Any, table: _Table, address: Any, name: s
         return builder.gep(address, [_WORD(place)], inbounds=True)
     if kind == types.none:
         return context.get_dummy_value()
-    if kind == types.float64:
-        return word(0, ir.DoubleType())
     if not isinstance(kind, types.Array):
-        return context.cast(builder, word(0), types.int64, kind)
+        model = context.data_model_manager[kind]
+        return model.from_data(builder, word(0, model.get_data_type()))
     array, shape = context.make_array(kind)(context, builder), [*map(word, range(1, 1 + kind.ndim))]
     strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:

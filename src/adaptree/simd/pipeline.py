@@ -45,7 +45,7 @@ class _StepLibrary(codegen.JITCodeLibrary):
 
 class _KernelLibrary(codegen.JITCodeLibrary):
     def _optimize_final_module(self) -> None:
-        """The vectors are written out, and no references are counted that a first pass could prune."""
+        """One pass: the vectors are written out, and there are no references to prune."""
         made = self._codegen._module_pass_manager(opt=2, loop_vectorize=False, slp_vectorize=False)
         manager, *builder = made if isinstance(made, tuple) else [made]  # A tuple from Numba 0.62.
         manager.run(self._final_module, *builder)
