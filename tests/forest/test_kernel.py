@@ -82,7 +82,7 @@ def test_the_state_is_small_and_does_not_grow(delays):
     model.learn(X[:5], y[:5])
     size = len(fingerprint(model))
     model.learn(X, y)
-    assert len(fingerprint(model)) == size < (400_000 if delays else 130_000)
+    assert len(fingerprint(model)) == size < (400_000 if delays else 160_000)
 
 
 def test_the_state_is_linear_in_the_width():

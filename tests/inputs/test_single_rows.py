@@ -8,7 +8,6 @@ from numpy.testing import assert_array_equal
 
 from adaptree import DAT, Delayed, Forest, Lagged, PerKey
 from adaptree.base.model import Model
-from adaptree.engine import fast_path
 from tests.inputs.test_inputs import mixed_rows
 from tests.models import curved, fingerprint
 
@@ -19,11 +18,6 @@ MAKERS = {
     "far lags": lambda: Lagged(DAT(), target_lags=[1, 5], input_lags=[2]),
     "delayed": lambda: Delayed(Forest(), delay=3),
 }
-
-
-@pytest.fixture(autouse=True)
-def _bind_soon(monkeypatch):
-    monkeypatch.setattr(fast_path, "CALLS_BEFORE_BINDING", 50)
 
 
 @pytest.mark.parametrize("absent", [False, True])
@@ -45,7 +39,7 @@ def test_mixed_rows_with_gaps_take_it_and_give_the_same_bits(name, absent, monke
     assert fingerprint(model) == fingerprint(whole)
 
 
-def test_every_model_gives_the_same_bits_once_it_is_bound(make):
+def test_every_model_gives_the_same_bits(make):
     (X, y), model, found = curved(100), make(), []
     for row, target in zip(X, y, strict=True):
         found.append(model.predict_one(row))

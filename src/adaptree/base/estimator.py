@@ -9,6 +9,7 @@ import numpy as np
 from adaptree import first_release
 from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, Stateful
+from adaptree.engine.pools import usable_cores
 from adaptree.errors import RowError, check_number
 from adaptree.inputs.cautions import caution_of_dates, caution_of_order
 from adaptree.inputs.rows import (
@@ -67,7 +68,7 @@ class Estimator(Stateful):
         """Predict the target of each row. This changes nothing.
 
         `delay` is as in `predict_one`: one number, or one for each row. For rows that follow the
-        last one learned, it is `np.arange(len(X))`.
+        last one learned, it is `np.arange(len(X))`. Many rows are shared among all cores.
 
         Only a model of a signal has a use for the rows' targets `y`: they are later rows' lags.
         """
@@ -142,6 +143,7 @@ class Estimator(Stateful):
     ) -> Result:
         batch = self._read_timed(X, y, time, len(time) if np.ndim(time) else None)
         batch.levels, batch.delays = levels, read_delays(delay, len(batch))
+        batch.threads = usable_cores()
         if y is not None:
             batch.targets = read_numbers(y, "target", len(batch))
             caution_of_order(self._inputs_of(X), y=y)

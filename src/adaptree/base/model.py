@@ -2,6 +2,7 @@
 
 import threading
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ from adaptree.base.estimator import Estimator
 from adaptree.base.inspection import Inspection
 from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result
+from adaptree.base.threads import ROWS_PER_THREAD, predict_in_parts
 from adaptree.engine.encoding import spell_labels
 from adaptree.engine.fast_path import FastPath
 from adaptree.engine.loop import Call
@@ -20,6 +22,7 @@ from adaptree.engine.stream import new_loop
 from adaptree.engine.targets import lower_bound
 from adaptree.errors import InputError, check_choice, warn
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
+from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING
 from adaptree.simd.compiling import Kernel
@@ -43,6 +46,7 @@ class Model(Inspection, Estimator):
     _columns = NO_COLUMNS
     _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
     _fast_path: FastPath | None = None
+    _vouched: Any = None  # A wrapper's columns, which are known to be those of the fast path.
     _pool: Pool | None = None  # Where the arrays of a spawned model come from.
     _pools: Any = None  # Those of the models that this one spawns, in turn.
 
@@ -68,18 +72,36 @@ class Model(Inspection, Estimator):
 
     def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
         with self._lock:
-            prediction = self._fast_path.predict(x, delay) if self._fast_path else None
-            if prediction is None:
+            path = self._fast_path
+            if not path or (prediction := path.predict(path.read(x), delay)) is None:
                 prediction = super().predict_one(x, delay=delay)
                 self._fast_path = self._fast_path or self._new_fast_path()
         return prediction
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         with self._lock:
-            fast = type(w) in (float, int) and w == 1 and self._fast_path
-            if not (fast and fast.learn(x, y)):
+            path = self._fast_path
+            if not (path and type(w) in PLAIN_NUMBERS and w == 1 and path.learn(path.read(x), y)):
                 super().learn_one(x, y, w)
                 self._fast_path = self._fast_path or self._new_fast_path()
+
+    def predict_cells(self, columns: Columns, cells: Sequence[float]) -> float | None:
+        with self._lock:
+            path = self._fast_path if columns is self._vouched else self._path_for(columns)
+            return path.predict(cells, None) if path else None
+
+    def learn_cells(self, columns: Columns, cells: Sequence[float], y: Any) -> bool:
+        with self._lock:
+            path = self._fast_path if columns is self._vouched else self._path_for(columns)
+            return path.learn(cells, y) if path else False
+
+    def _path_for(self, columns: Columns) -> FastPath | None:
+        """The fast path, if these are its columns. A wrapper brings the same object each time."""
+        if (columns.names, columns.kinds) != (self._columns.names, self._columns.kinds):
+            return None
+        self._fast_path = self._fast_path or self._new_fast_path()
+        self._vouched = self._fast_path and columns
+        return self._fast_path
 
     def _new_fast_path(self) -> FastPath | None:
         """None while there is a warning to give, which only `advance` does."""
@@ -100,6 +122,8 @@ class Model(Inspection, Estimator):
                     joins = self._columns.growth(batch.rows, batch.targets, batch.weights)
             if batch.feedback.lags:  # `Lagged` has cut it to size, and takes it back if it fails.
                 return self._advance_known(batch)
+            if batch.threads > 1 and len(batch) >= 2 * ROWS_PER_THREAD and not batch.learning:
+                return predict_in_parts(batch, self._advance_known, self._second_reader)
             return in_pieces(self, batch, self._advance_known, joins, self._may_diverge)
 
     def _advance_known(self, batch: Batch) -> Result:
@@ -112,6 +136,11 @@ class Model(Inspection, Estimator):
         asked = batch.delays, batch.levels
         self._engine.run(Call(X, targets, weights, *asked, *result, batch.feedback))
         return result
+
+    def _second_reader(self) -> Callable[[Batch], Result]:
+        """Predicts from the same learned arrays, with scratch arrays of its own."""
+        engine = self._build(self._columns).sharing(self._engine)
+        return self._twin(_allocated=engine)._advance_known
 
     def may_refuse(self, batch: Batch) -> bool:
         return self._may_diverge or bool(self.bounds) or not self._columns.fit(batch.rows)
@@ -135,6 +164,7 @@ class Model(Inspection, Estimator):
             if self._allocated:
                 wider.copy_from(self._allocated)
             self._allocated, self._columns, self._fast_path = wider, wider.columns, None
+            self._vouched = None
 
     def snapshot(self) -> Snapshot:
         with self._lock:
@@ -153,7 +183,8 @@ class Model(Inspection, Estimator):
         with self._lock:
             self._pools = self._pools or cycle([Pool(threading.RLock()) for _ in range(POOLS)])
             pool = next(self._pools)
-            twin = self._twin(_pool=pool, _lock=pool.lock, _allocated=None, _fast_path=None)
+            twin = self._twin(_pool=pool, _lock=pool.lock, _allocated=None)
+            twin._fast_path = twin._vouched = None
             if self._allocated and not self._allocated.is_new:
                 twin._engine.copy_from(self._allocated)
             return twin

@@ -1,7 +1,7 @@
 """The protocol that every model and wrapper meets. It is internal: see docs/development.md."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -36,6 +36,7 @@ class Batch:
     times: np.ndarray = field(default_factory=_nothing)  # In seconds on the local clock.
     keys: Any = None  # For `PerKey`: any sequence that can be sliced.
     feedback: Feedback = NO_FEEDBACK  # From `Lagged` to a plain model. It cannot be cut.
+    threads: int = 1  # The most that may predict at once.
 
     def __len__(self) -> int:
         return len(self.rows.values)
@@ -47,7 +48,7 @@ class Batch:
         keys = None if self.keys is None else self.keys[index]
         outcomes = cut(self.targets), cut(self.weights), self.learning
         asked = self.levels, cut(self.delays), cut(self.times)
-        return Batch(self.rows.take(index), *outcomes, *asked, keys)
+        return Batch(self.rows.take(index), *outcomes, *asked, keys, threads=self.threads)
 
     def but(self, **changes: Any) -> "Batch":
         return replace(self, **changes)
@@ -96,6 +97,14 @@ class Stateful(ABC):
     @abstractmethod
     def spawn(self) -> Self:
         """A copy that is quick to make and small, for when there will be thousands."""
+
+    def predict_cells(self, columns: Columns, cells: Sequence[float]) -> float | None:
+        """The fast path, for one row that has been read already. None declines it."""
+        return None
+
+    def learn_cells(self, columns: Columns, cells: Sequence[float], y: Any) -> bool:
+        """Likewise, with a weight of 1. False declines the row, and nothing has changed."""
+        return False
 
     def may_refuse(self, batch: Batch) -> bool:
         """False if learning some of these rows surely raises nothing, which spares a snapshot."""

@@ -19,43 +19,53 @@ from adaptree.inputs.kinds import CATEGORY
 from adaptree.inputs.rows import NOTHING
 from adaptree.simd.pinning import Pinned
 
-_LARGEST = 1e38  # It keeps out infinity, and is in the range of every type of float.
+LARGEST = 1e38  # It keeps out infinity, and is in the range of every type of float.
 _NO_QUANTILES = np.empty((1, 0))
+_Y, _DELAY, _PREDICTION, _FIRST_CELL = range(4)
 
 
 class FastPath:
     """The kernel, bound to one engine and to a buffer for a row and its results."""
 
     def __init__(self, engine: Engine) -> None:
-        kinds, self._read = engine.columns.kinds, engine.columns.reader.read
+        self.read = engine.columns.reader.read
+        kinds, loop = engine.columns.kinds, engine.loop
         places = [place for place, kind in enumerate(kinds) if kind == CATEGORY]
-        self._categories = list(zip(places, engine.loop.categories, strict=True))
-        self._lowest, self._highest = (
-            max(engine.loop.lowest, -_LARGEST),
-            min(engine.loop.highest, _LARGEST),
-        )
-        buffer = np.zeros(len(kinds) + 3)
-        (y, delay, prediction), X = buffer[:3, None], buffer[None, 3:]
-        self._write = partial(struct.Struct(f"2d8x{len(kinds)}d").pack_into, buffer.data, 0)
-        self._prediction = prediction.data
-        after = NOTHING, delay, NOTHING, prediction, _NO_QUANTILES, NO_FEEDBACK
-        calls = [Pinned(Call(X, targets, *after)) for targets in (NOTHING, y)]
-        entry = engine.kernel.entry(engine.pinned, calls[0])
-        self._predict, self._learn = (partial(entry, engine.pinned, call) for call in calls)
+        self._categories = list(zip(places, loop.categories, strict=True))
+        self._lowest, self._highest = max(loop.lowest, -LARGEST), min(loop.highest, LARGEST)
+        buffer = np.zeros(_FIRST_CELL + len(kinds))
+        (y, delay, prediction), X = buffer[:_FIRST_CELL, None], buffer[None, _FIRST_CELL:]
+        self._numbers: Any = buffer.data
+        self._write = partial(struct.Struct(f"{len(kinds)}d").pack_into, X.data, 0)
+        self._predicted: Sequence[float] | None = None  # The cells, while they are in the buffer.
 
-    def predict(self, x: Any, delay: Any) -> float | None:
-        if delay is not None and not (type(delay) in (int, float) and delay >= 0):
-            return None
-        if (cells := self._read(x)) is None:
-            return None
-        self._write(0.0, delay or 0.0, *(self._spell(cells) if self._categories else cells))
-        return self._prediction[0] if self._predict() < 0 else None
+        def bind(targets: np.ndarray, ticket: int) -> Any:
+            results = prediction, _NO_QUANTILES
+            call = Pinned(Call(X, targets, NOTHING, delay, NOTHING, *results, NO_FEEDBACK, ticket))
+            return partial(engine.kernel.entry(engine.pinned, call), engine.pinned, call)
 
-    def learn(self, x: Any, y: Any) -> bool:
-        usable = type(y) in PLAIN_NUMBERS and self._lowest <= y <= self._highest
-        if not usable or (cells := self._read(x)) is None:
+        self._predict, self._learn = bind(NOTHING, id(self)), bind(y, 0)
+        self._learn_predicted = bind(y, -id(self))
+
+    def predict(self, cells: Sequence[float] | None, delay: Any) -> float | None:
+        if delay is None:
+            delay = 0.0
+        elif not (type(delay) in PLAIN_NUMBERS and (0 <= delay < LARGEST or delay == np.inf)):
+            return None
+        if cells is None:
+            return None
+        self._predicted, self._numbers[_DELAY] = cells, delay
+        self._write(*self._spell(cells) if self._categories else cells)
+        return self._numbers[_PREDICTION] if self._predict() < 0 else None
+
+    def learn(self, cells: Sequence[float] | None, y: Any) -> bool:
+        if cells is None or not (type(y) in PLAIN_NUMBERS and self._lowest <= y <= self._highest):
             return False
-        self._write(y, 0.0, *(self._spell(cells) if self._categories else cells))
+        predicted, self._predicted = self._predicted, None
+        self._numbers[_Y], self._numbers[_DELAY] = y, 0.0
+        if cells == predicted:
+            return self._learn_predicted() < 0
+        self._write(*self._spell(cells) if self._categories else cells)
         return self._learn() < 0
 
     def _spell(self, cells: Sequence[float]) -> Sequence[float]:

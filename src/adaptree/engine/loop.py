@@ -77,6 +77,9 @@ class Call(NamedTuple):
     predictions: np.ndarray
     quantiles: np.ndarray
     feedback: Feedback
+    # A call of one row may leave a ticket. If the next brings its negative, the row is the same
+    # and its prediction is not worked out again.
+    ticket: int = 0
 
 
 def make_kernel(
@@ -97,20 +100,18 @@ def make_kernel(
         loop, state, X, y, w, delays = model.loop, model.state, call.X, call.y, call.w, call.delays
         levels, predictions, feedback = call.levels, call.predictions, call.feedback
         scales, errors, counts = loop.scales[0], loop.errors[0], loop.counts[0]
-        history = loop.history[0]
+        history, guess = loop.history[0], loop.guess[0]
         for row in range(len(predictions)):
-            gappy, offset = _prepare(loop, X, row)
-            own = heeded = predict(state, loop.x, loop.raw)
             delay = delays[row] if len(delays) and counts.grace == 0 else 0.0
+            if not 0 > call.ticket == -guess.ticket:
+                guess.gappy, guess.offset = _prepare(loop, X, row)
+                guess.own = predict(state, loop.x, loop.raw)
+                _add_effects(loop, X, row, delay)
+            guess.ticket = 0 if delay > 0 else max(call.ticket, 0)
+            own, added = guess.own, guess.added
+            prediction = heeded = own + added
             if delay > 0:
-                heeded = predict_late(state, own, delay)
-            added, effect = offset, 0.0
-            if len(loop.effects.terms):
-                effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, own, delay)
-                added += effect_weight(errors) * effect
-            ceded = offset + CEDED * (added - offset)
-            added += sum_repeats(loop.repeats, X, row, int(counts.rows))
-            prediction, heeded = own + added, heeded + added
+                heeded = predict_late(state, own, delay) + added
             if not abs(heeded) < HUGE:
                 return row
             centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
@@ -148,19 +149,18 @@ def make_kernel(
             relative = _relative_weight(counts, weight)
             if std > 0:
                 before_update(state, loop.scales)
-                update(state, loop.x, target - ceded, own, weight if loop.fixed_rate else relative)
+                left = target - guess.ceded
+                update(state, loop.x, left, own, weight if loop.fixed_rate else relative)
             if relative > NEGLIGIBLE:
                 if counts.rows > 0:  # The first row's prediction is a blind guess.
                     count_error(errors, clamp(plausible - answer, HUGE))
                 if std > 0:
                     follow_error(errors, loop.calibrator, loop.x, heeded, error)
                     after_update(state, loop, plausible - std * added, target - heeded)
-                    learn_repeats(loop.repeats, X, row, target - prediction, errors.size)
-                    if len(loop.effects.terms):
-                        follow_effect(errors, effect, target - offset - own)
-                        learn_effects(loop.effects, target - offset - own, relative)
-                if gappy and loop.scaled:
-                    learn_gaps(loop.gaps, loop.scales, plausible, target - offset - own, relative)
+                    _learn_effects(loop, X, row, target, relative)
+                if guess.gappy and loop.scaled:
+                    missed = target - guess.offset - own
+                    learn_gaps(loop.gaps, loop.scales, plausible, missed, relative)
                 follow_target(history, centre + std * prediction, truth, std)
                 _follow(loop, X, row, truth, target, limit)
             _count(loop, X, row)
@@ -200,6 +200,26 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
         store(loop.raw, j, raw)
         store(loop.x, j, x)
     return gappy, 0.0 if loop.fixed_rate else offset
+
+
+@step
+def _add_effects(loop: Loop, X: np.ndarray, row: int, delay: float) -> None:
+    """Finish the guess with what the row's categories and recurring numbers add."""
+    guess, added = loop.guess[0], 0.0
+    if len(loop.effects.terms):
+        guess.effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, guess.own, delay)
+        added = effect_weight(loop.errors[0]) * guess.effect
+    guess.ceded = guess.offset + CEDED * added
+    guess.added = guess.offset + added + sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows))
+
+
+@step
+def _learn_effects(loop: Loop, X: np.ndarray, row: int, target: float, weight: float) -> None:
+    guess, errors, rows = loop.guess[0], loop.errors[0], int(loop.counts[0].rows)
+    learn_repeats(loop.repeats, X, row, rows, target - guess.own - guess.added, errors.size)
+    if len(loop.effects.terms):
+        follow_effect(errors, guess.effect, target - guess.offset - guess.own)
+        learn_effects(loop.effects, target - guess.offset - guess.own, weight)
 
 
 @rare_step

@@ -25,9 +25,10 @@ LARGEST_ERROR = 5.0  # In typical errors.
 WEIGHT_PRIOR, WEIGHT_FADE = 80.0, 0.9995  # The first is evidence for 0, in typical squared errors.
 USEFUL = 0.15  # A column of less weight adds nothing, and learns only during trials.
 TRIAL_ROWS, TRIAL_CYCLE = 4096, 32_768
+PATIENCE, REWARD = 256, 32  # A trial ends after so many rows, and so many more for each repeat.
 
 ENTRY = np.dtype([("key", np.int16), ("mean", np.int16)])
-COLUMN = np.dtype([(name, np.float64) for name in ("weight", "evidence", "last")])
+COLUMN = np.dtype([(name, np.float64) for name in ("weight", "evidence", "last", "repeats")])
 FOUND = np.dtype([("place", np.int64), ("tag", np.int64), ("mean", np.float64)])
 
 
@@ -52,11 +53,11 @@ def new_repeats(kinds: Sequence[int]) -> Repeats:
 @step
 def sum_repeats(repeats: Repeats, X: np.ndarray, row: int, rows: int) -> float:
     """What the row's values add to a scaled prediction, once `rows` rows are learned."""
-    added, on_trial = 0.0, rows % TRIAL_CYCLE < TRIAL_ROWS
+    added, tried = 0.0, rows % TRIAL_CYCLE
     for j in range(len(repeats.numeric)):
-        weight, found = repeats.columns[j].weight, repeats.found[j]
-        found.tag = 0
-        if on_trial or weight > USEFUL:
+        column, found = repeats.columns[j], repeats.found[j]
+        weight, found.tag = column.weight, 0
+        if weight > USEFUL or tried < min(PATIENCE + REWARD * column.repeats, TRIAL_ROWS):
             _look_up(repeats, j, X[row, unsigned(repeats.numeric[j])])
             added += weight * found.mean if weight > USEFUL else 0.0
     return added
@@ -78,10 +79,14 @@ def _look_up(repeats: Repeats, j: int, value: float) -> None:
 
 
 @step
-def learn_repeats(repeats: Repeats, X: np.ndarray, row: int, error: float, size: float) -> None:
+def learn_repeats(
+    repeats: Repeats, X: np.ndarray, row: int, rows: int, error: float, size: float
+) -> None:
     """Learn the scaled error on the row last summed. `size` is that of a typical one."""
     error = clamp(error, LARGEST_ERROR * size)
     for j in range(len(repeats.numeric)):
+        if rows % TRIAL_CYCLE == 0:
+            repeats.columns[j].repeats = 0.0
         if repeats.found[j].tag:
             _learn_column(repeats, j, X[row, unsigned(repeats.numeric[j])], error, size)
 
@@ -104,6 +109,7 @@ def _learn_column(repeats: Repeats, j: int, value: float, error: float, size: fl
                 entry.key -= 1
                 return
             count = 0
+        column.repeats += count > 0
         count = min(count + 1, COUNTS - 1)
         mean = clamp(found.mean + (error - found.mean) / (count + SHRINKAGE), LARGEST_MEAN)
         entry.key, entry.mean = found.tag * COUNTS + count, int(np.rint(MEAN_UNIT * mean))

@@ -75,12 +75,25 @@ class Engine(NamedTuple):
         for name, array in narrower.arrays().items():
             arrays[name][tuple(map(slice, array.shape))] = array
 
+    def sharing(self, other: "Engine") -> "Engine":
+        """This one's constants and scratch arrays, around what the other has learned."""
+        pairs = zip(self.learned().values(), other.learned().values(), strict=True)
+        parts = with_arrays(self.pinned.parts, {id(own): theirs for own, theirs in pairs})
+        return self._replace(pinned=Pinned(parts))
+
     def run(self, call: Call) -> None:
         row, loop = self.kernel(self.pinned, Pinned(call)), self.loop
         if row >= 0:
             remedy = DAMAGE_REMEDY if loop.scaled else UNSCALED_REMEDY
             remedy = FIXED_RATE_REMEDY if loop.fixed_rate else remedy
             raise DivergenceError(f"the model has diverged: {remedy}", row)
+
+
+def with_arrays(part: Any, arrays: dict[int, np.ndarray]) -> Any:
+    """A copy of nested named tuples, in which the arrays of these ids are replaced."""
+    return part._make(
+        [with_arrays(f, arrays) if hasattr(f, "saved") else arrays.get(id(f), f) for f in part]
+    )
 
 
 def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:

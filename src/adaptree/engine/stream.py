@@ -25,6 +25,13 @@ ROW_COUNTS = np.dtype(
     [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace", "reach")]
 )
 
+# The scaled prediction for the row at hand: the model's `own`, and what is `added` to it. Of that,
+# the gaps give the `offset`, and the model need not learn what is `ceded`.
+GUESS = np.dtype(
+    [(name, np.float64) for name in ("own", "added", "offset", "ceded", "effect")]
+    + [(name, np.int64) for name in ("gappy", "ticket")]
+)
+
 
 class Loop(NamedTuple):
     """What every model keeps about its stream."""
@@ -45,6 +52,7 @@ class Loop(NamedTuple):
     given: np.ndarray  # By place: the row's inputs, and NaN where there is none.
     raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
     x: np.ndarray  # The same, scaled.
+    guess: np.ndarray
     plain: bool  # Whether each column is one input.
     scaled: bool
     fixed_rate: bool
@@ -99,6 +107,7 @@ def new_loop(
         given=given,
         raw=raw,
         x=x,
+        guess=np.zeros(1, GUESS),
         plain=size == 1 + len(kinds),
         scaled=scaled,
         fixed_rate=fixed_rate,

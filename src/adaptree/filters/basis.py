@@ -85,7 +85,7 @@ def terms_of(_: Any, basis: Any, x: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if basis == types.none:
             return arguments[1]
-        return builder.extract_value(arguments[0], Basis._fields.index("terms"))
+        return context.get_getattr(basis, "terms")(context, builder, basis, arguments[0], "terms")
 
     return types.Array(types.float64, 1, "C")(basis, x), build
 

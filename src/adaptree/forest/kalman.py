@@ -1,5 +1,6 @@
 """A linear model that may drift, learned by Kalman steps in float64: one for each member."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,3 +115,15 @@ def add_drift(model: Kalman, member: int, drift: float) -> None:
         covariance[i, i % SPAN] *= 1 + JITTER
         if covariance[i, i % SPAN] < model.prior:  # Else an idle input's grows for ever.
             covariance[i, i % SPAN] += drift
+
+
+@rare_step
+def loosen_kalman(model: Kalman, member: int, factor: float) -> None:
+    """Multiply each variance by the factor, up to the prior. The correlations stay."""
+    covariance = model.covariance[member]
+    for i in range(len(covariance)):
+        model.gain[i] = math.sqrt(min(factor, max(model.prior / covariance[i, i % SPAN], 1.0)))
+    for i in range(len(covariance)):
+        start, _ = _place(i)
+        for j in range(start, min(start + SPAN, len(covariance))):
+            covariance[i, j - start] *= model.gain[i] * model.gain[j]

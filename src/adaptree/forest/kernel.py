@@ -8,6 +8,7 @@ import numpy as np
 from adaptree.engine.late import LateSteps
 from adaptree.engine.loop import make_kernel
 from adaptree.engine.stream import Loop
+from adaptree.forest.changes import WATCH, has_changed, loosen
 from adaptree.forest.delays import (
     Delays,
     blend_at,
@@ -76,12 +77,14 @@ class ForestState(NamedTuple):
     replay: ReplayBuffer
     frozen: Frozen
     delays: Delays
+    watch: np.ndarray
     unit: np.ndarray  # One number: the typical root of the error at delay 0.
     blended: np.ndarray  # Scratch: the blend's inputs, and then the online member's prediction.
     late: bool  # Whether it prepares for delays. If not, it has only the online member.
 
     def saved(self) -> dict[str, Any]:
-        online = self.members.saved() | {"memory": self.memory, "replay": self.replay}
+        online = self.members.saved()
+        online |= {"memory": self.memory, "replay": self.replay, "watch": self.watch}
         late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
         return online | late if self.late else online
 
@@ -94,6 +97,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> For
         replay=replay,
         frozen=new_frozen(len(replay.x), late),
         delays=new_delays(len(replay.x)),
+        watch=np.zeros(1, WATCH),
         unit=np.ones(1),
         blended=aligned_zeros((STRIDE + 1,)),
         late=late,
@@ -131,6 +135,8 @@ def update(
     counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
     rows, slots, draws = counts.rows, counts.slots, 0
     error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(members.mixer.noise[ONLINE]))
+    if has_changed(state.watch[0], prediction, target - prediction, members.mixer.noise[ONLINE]):
+        loosen(members)
     memorise(memory, max(slots - 1, 0), rows, guess, error, weight)
     if state.late:
         error, noise = target - prediction, members.mixer.noise[ONLINE] / weight

@@ -22,7 +22,7 @@ class Forest(Model):
         depth: Of each tree, from 0 to 7. Each level doubles the trees' time and memory.
         trees: From 1 to 64. They run 8 at a time, so fewer than 8 are no faster.
         seed: Chooses the splits' random start. The same seed and rows give the same bits.
-        delays: Whether to prepare for late labels. Without, it is quicker and a third of the size,
+        delays: Whether to prepare for late labels. Without, it is quicker and under half the size,
             its error is a little higher, and its intervals at a delay above 0 are unbounded.
         scale: Whether to standardise inputs and target. Without it, do so yourself.
         bounds: The lowest and the highest that the target can be. Either may be None.

@@ -25,18 +25,6 @@ _USUAL: dict[int, tuple[type, Callable[[Any], float]]] = {
 }
 
 
-class Cells:
-    """A row that has been read already. A wrapper gives it to its model's `_one` methods."""
-
-    __slots__ = "columns", "values"
-
-    def __init__(self, columns: Any, values: Sequence[float]) -> None:
-        self.columns, self.values = columns, values
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-
 class CellReader:
     def __init__(self, columns: Any) -> None:
         self._columns, self._count, names = columns, len(columns.names), columns.names
@@ -48,8 +36,6 @@ class CellReader:
     def read(self, x: Any) -> Sequence[float] | None:
         """The values in the order of the columns, or None."""
         if type(x) is not dict:
-            if type(x) is Cells:
-                return x.values if self._are_known(x.columns) else None
             if type(x) is np.ndarray and x.ndim == 1 and x.dtype.kind == "f":
                 x = x.tolist()
             if type(x) not in (list, tuple) or len(x) != self._columns.width:
@@ -70,10 +56,6 @@ class CellReader:
             except (LookupError, TypeError, ArithmeticError):
                 pass
         return self._read_each(x)
-
-    def _are_known(self, columns: Any) -> bool:
-        own = self._columns
-        return columns is own or (columns.names == own.names and columns.kinds == own.kinds)
 
     def _read_each(self, x: Any) -> list[float] | None:
         """For a row with gaps, or with values of rarer types."""

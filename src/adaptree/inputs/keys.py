@@ -25,6 +25,8 @@ def group_rows(column: np.ndarray | list[Any]) -> dict[Key, np.ndarray]:
 
 def check_key(key: Any, row: int | None = None) -> Key:
     """Keys are text or whole numbers, so that they can be saved."""
+    if type(key) is str or type(key) is int:
+        return key
     if isinstance(key, str):
         return str(key) if type(key) is np.str_ else str.__str__(key)
     if isinstance(key, Integral | np.bool_) and not isinstance(key, np.timedelta64):

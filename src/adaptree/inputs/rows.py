@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.errors import InputError
-from adaptree.inputs.cells import Cells
 from adaptree.inputs.kinds import MISSING, NUMBER
 from adaptree.inputs.series import encode_column, unwrap
 from adaptree.inputs.sparse import SparseValues, is_sparse
@@ -36,8 +35,6 @@ def read_row(x: Any) -> Rows:
     """One row: a mapping or a pandas Series by name, or a sequence by position."""
     if isinstance(x, Rows):
         return x
-    if isinstance(x, Cells):
-        return x.columns.rows_as_given(np.array([x.values], np.float64))
     if is_sparse(x) and x.shape[0] == 1:
         return read_rows(x)
     if hasattr(x, "tocsr") and x.ndim == 1:

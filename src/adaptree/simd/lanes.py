@@ -5,6 +5,7 @@ LLVM splits it to fit the processor, so the same code runs on AVX, SSE and NEON.
 bounds. Its arithmetic is in `lane_math`.
 """
 
+import ctypes
 import math
 from typing import Any
 
@@ -24,11 +25,16 @@ Vector = Any
 """A `Lanes` value, as annotated in kernels."""
 
 
+def address_of(array: np.ndarray) -> int:
+    """`array.ctypes.data`, but far sooner. In NumPy's C API it follows the object's head."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % CACHE_LINE)
+    return np.ndarray(shape, dtype, memory, -address_of(memory) % CACHE_LINE)
 
 
 class Lanes(types.Type):

@@ -7,7 +7,6 @@ once as a table of words, and a kernel reads each field from there as it needs i
 
 import ctypes
 import hashlib
-from collections.abc import Iterator
 from typing import Any, Self
 
 import numba
@@ -25,6 +24,8 @@ from numba.extending import (
     unbox,
 )
 
+from adaptree.simd.lanes import address_of
+
 _WORD = ir.IntType(64)
 
 
@@ -35,23 +36,27 @@ class Pinned(int):
     table: np.ndarray
 
     def __new__(cls, parts: Any, table: np.ndarray | None = None) -> Self:
-        table = np.array(list(words(parts)), np.int64) if table is None else table
-        pinned = super().__new__(cls, table.ctypes.data)
+        table = np.array(words(parts), np.int64) if table is None else table
+        pinned = super().__new__(cls, address_of(table))
         pinned.parts, pinned.table = parts, table
         return pinned
 
 
-def words(part: Any) -> Iterator[int]:
-    """An array is its address and its shape, a C function its address, a number its bits."""
-    if isinstance(part, np.ndarray):
-        yield from (part.ctypes.data, *part.shape)
-    elif isinstance(part, tuple):
-        for field in part:
-            yield from words(field)
-    elif callable(part):
-        yield ctypes.cast(part, ctypes.c_void_p).value or 0
-    elif part is not None:
-        yield int.from_bytes(np.array(part).tobytes(), "little", signed=True)
+def words(parts: tuple[Any, ...]) -> list[int]:
+    """An array is its address and its shape, a C function its address, and a number its bits."""
+    found: list[int] = []
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            found += address_of(part), *part.shape
+        elif isinstance(part, tuple):
+            found += words(part)
+        elif isinstance(part, int):
+            found.append(part)
+        elif callable(part):
+            found.append(ctypes.cast(part, ctypes.c_void_p).value or 0)
+        elif part is not None:
+            found.append(int.from_bytes(np.array(part).tobytes(), "little", signed=True))
+    return found
 
 
 class _Table(types.Type):
@@ -60,7 +65,7 @@ class _Table(types.Type):
         place = 0
         for name, field in zip(parts._fields, parts, strict=True):
             self.fields[name] = _type_of(field), place
-            place += len(list(words(field)))
+            place += len(words((field,)))
         digest = hashlib.sha256(repr(self.fields).encode()).hexdigest()[:12]
         super().__init__(f"{type(parts).__name__}_{digest}")
 

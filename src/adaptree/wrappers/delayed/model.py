@@ -1,7 +1,6 @@
 """A model whose labels are held back."""
 
 import copy
-import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import numpy as np
 from adaptree.base.estimator import Estimator
 from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
+from adaptree.engine.fast_path import LARGEST
 from adaptree.errors import RowError, check_integer
-from adaptree.inputs.cells import PLAIN_NUMBERS, Cells
+from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
 from adaptree.storage.snapshots import Snapshot
@@ -41,6 +41,8 @@ class Delayed(Wrapper):
         super().__init__(copy.deepcopy(check_model(model)), delay=delay)
         self._queue = Queue(NO_COLUMNS, np.empty((0, FIRST_VALUE)))
         self._window = Window()
+        # A row that waits is not checked again, nor does the fast path keep its error.
+        self._has_fast_path = self._model.measures_delays and not self._model.options.get("bounds")
 
     @property
     def columns(self) -> dict[Name, str]:
@@ -61,19 +63,16 @@ class Delayed(Wrapper):
 
     def _learn_quickly(self, x: Any, y: Any) -> bool:
         """The usual case: a full queue, known columns, and a plain model with no bounds."""
-        columns, rows = self._queue
-        plain = self._model.measures_delays
-        if not (plain and 0 < len(rows) == self.delay) or getattr(self._model, "bounds", True):
+        columns, rows, _ = self._queue
+        if not (self._has_fast_path and 0 < len(rows) == self.delay):
             return False
         target, weight, _, _, *due = rows[0].tolist()
-        usable = type(y) in PLAIN_NUMBERS and abs(y) < 1e38 and not math.isnan(target)
+        usable = type(y) in PLAIN_NUMBERS and -LARGEST < y < LARGEST and weight == 1
         if not usable or (values := columns.reader.read(x)) is None:
             return False
-        self._model.learn_one(Cells(columns, due), target, weight)
-        moved = np.empty(rows.shape)
-        moved[:-1], moved[-1] = rows[1:], (y, 1.0, math.nan, math.nan, *values)
-        self._queue = Queue(columns, moved)
-        return True
+        if learned := self._model.learn_cells(columns, due, target):
+            self._queue = self._queue.moved_on(y, values)
+        return learned
 
     def advance(self, batch: Batch) -> Result:
         with self._lock:
@@ -159,7 +158,7 @@ class Delayed(Wrapper):
 
     def snapshot(self) -> Snapshot:
         with self._lock:
-            snapshot, (columns, rows), window = super().snapshot(), self._queue, self._window
+            snapshot, (columns, rows, _), window = super().snapshot(), self._queue, self._window
         snapshot.description.update(
             columns=columns.describe(), waiting=len(rows), errors=len(window.errors)
         )

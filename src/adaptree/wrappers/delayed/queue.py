@@ -1,5 +1,7 @@
 """The rows that wait for their labels."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from adaptree.inputs.rows import NOTHING
 
 # A waiting row is these four numbers, and then its values.
 TARGET, WEIGHT, TIME, PREDICTION, FIRST_VALUE = range(5)
+SPARE_ROWS = 64
 
 
 class Queue(NamedTuple):
@@ -17,6 +20,7 @@ class Queue(NamedTuple):
 
     columns: Columns
     rows: np.ndarray
+    room: np.ndarray | None = None  # The rows, and spare ones after them.
 
     def plus(self, batch: Batch) -> "Queue":
         self.columns.check(batch.rows)
@@ -29,6 +33,19 @@ class Queue(NamedTuple):
             if len(given):
                 new[:, place] = given
         return Queue(columns, rows)
+
+    def moved_on(self, target: float, values: Sequence[float]) -> "Queue":
+        """Less its first row, and with one more. This queue is then spent.
+
+        The rows slide along a longer array, so that a long delay costs no more than a short one.
+        """
+        columns, rows, room = self
+        count = len(rows)
+        if room is None or len(room) == count:
+            room = np.concatenate([rows, np.empty((count + SPARE_ROWS, rows.shape[1]))])
+        room[count] = target, 1.0, math.nan, math.nan, *values
+        room = room[1:]
+        return Queue(columns, room[:count], room)
 
     def batch(self, index: np.ndarray, like: Batch) -> Batch:
         """These rows, asked about as in `like`."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.errors import InputError
-from adaptree.inputs.cells import Cells
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.kinds import CATEGORY, NUMBER
 from adaptree.inputs.rows import Name, Rows
@@ -51,20 +50,26 @@ class DelayLine(NamedTuple):
         wider.inputs[:, : self.inputs.shape[1]] = self.inputs
         return wider._replace(targets=self.targets)
 
-    def next_row(self, values: Sequence[float]) -> Cells:
-        """As `unroll` for one row, whose values are in the order of the columns."""
-        layout = self.layout
+    def read(self, x: Any) -> Sequence[float] | None:
+        """A row's values in the order of the columns, if it can take the fast path."""
+        return self.columns.reader.read({} if x is None else [x] if type(x) is float else x)
+
+    def next_row(self, values: Sequence[float]) -> list[float]:
+        """As `unroll`, for one row."""
+        layout, targets = self.layout, self.targets
         if layout.input_lags:
             values = np.concatenate((self.inputs.ravel(), values))[layout.offsets].tolist()
-        return Cells(layout.columns, [*self.targets[layout.target_places].tolist(), *values])
+        if layout.near < len(targets):
+            targets = targets[layout.target_places]
+        return [*targets.tolist(), *values]
 
     def moved_on(self, values: Sequence[float], target: float) -> "DelayLine":
-        targets, inputs = self.targets.copy(), self.inputs
-        if len(targets):
-            targets[0], targets[1:] = target, self.targets[:-1]
+        columns, layout, before, inputs = self
+        if len(targets := before.copy()):
+            targets[0], targets[1:] = target, before[:-1]
         if len(inputs):
             inputs = np.concatenate((inputs[1:], [values]))
-        return DelayLine(self.columns, self.layout, targets, inputs)
+        return DelayLine(columns, layout, targets, inputs)
 
     def unroll(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The model's rows with a spare one at the end, and the inputs' past after them.

@@ -65,21 +65,23 @@ class Lagged(Wrapper):
 
     def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
         with self._lock:
+            line = self._line
             at_once = delay is None or (type(delay) is int and delay == 0)
-            if not at_once or (values := self._known_values(x)) is None:
-                return super().predict_one(x, delay=delay)
-            return self._model.predict_one(self._line.next_row(values))
+            if at_once and (values := line.read(x)) is not None:
+                found = self._model.predict_cells(line.layout.columns, line.next_row(values))
+                if found is not None:
+                    return found
+            return super().predict_one(x, delay=delay)
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         with self._lock:
-            if type(y) not in PLAIN_NUMBERS or (values := self._known_values(x)) is None:
-                return super().learn_one(x, y, w)
-            self._model.learn_one(self._line.next_row(values), y, w)
-            self._line = self._line.moved_on(values, y)
-
-    def _known_values(self, x: Any) -> Sequence[float] | None:
-        """The row's values, if it can take the fast path."""
-        return self._line.columns.reader.read({} if x is None else [x] if type(x) is float else x)
+            line = self._line
+            values = line.read(x) if type(w) in PLAIN_NUMBERS and w == 1 else None
+            columns = line.layout.columns
+            if values is not None and self._model.learn_cells(columns, line.next_row(values), y):
+                self._line = line.moved_on(values, y)
+            else:
+                super().learn_one(x, y, w)
 
     def forecast(self, steps: int | None = None, *, X: Any = None) -> np.ndarray:
         """Run freely for `steps` steps, or along the future inputs `X`. This changes nothing."""

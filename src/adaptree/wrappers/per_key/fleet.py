@@ -81,18 +81,19 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     predict_quantiles = _keys_first(Estimator.predict_quantiles)
     run_quantiles = _keys_first(Estimator.run_quantiles)
 
-    def predict_one(self, key: Key, x: Any = None, **options: Any) -> float:  # type: ignore[override]
+    def predict_one(self, key: Key, x: Any = None, *, delay: float | None = None) -> float:  # type: ignore[override]
         """As a model's `predict_one`, with the key first."""
         with self._lock:
-            return self._models.get(check_key(key), self._model).predict_one(x, **options)
+            return self._models.get(check_key(key), self._model).predict_one(x, delay=delay)
 
     def learn_one(self, key: Key, x: Any, y: float, w: float = 1.0, **options: Any) -> None:  # type: ignore[override]
         """As a model's `learn_one`, with the key first."""
         key = check_key(key)
         with self._lock:
-            if key not in self._models and len(self) >= self.max_keys:
-                raise self._too_many(key, None)
-            model = self._models.get(key) or self._model.spawn()
+            if (model := self._models.get(key)) is None:
+                if len(self) >= self.max_keys:
+                    raise self._too_many(key, None)
+                model = self._model.spawn()
             model.learn_one(x, y, w, **options)
             self._models[key] = model
 

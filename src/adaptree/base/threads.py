@@ -1,0 +1,65 @@
+"""Sharing the work of one call among threads."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from queue import Empty, SimpleQueue
+from typing import TypeVar
+
+from adaptree.base.protocol import Batch, Result
+from adaptree.errors import RowError
+
+Job = TypeVar("Job")
+Advance = Callable[[Batch], Result]
+
+ROWS_PER_THREAD = 8192  # With fewer, setting up a thread takes longer than a small model does.
+
+
+def predict_in_parts(batch: Batch, own: Advance, make: Callable[[], Advance]) -> Result:
+    """Rows that are not learned, in any order. Each thread but one gets an `Advance` from `make`."""
+    result, faults = Result.blank(batch), []
+    idle: SimpleQueue[Advance] = SimpleQueue()
+    idle.put(own)
+
+    def predict(start: int) -> None:
+        try:
+            advance = idle.get_nowait()
+        except Empty:
+            advance = make()
+        part = slice(start, start + ROWS_PER_THREAD)
+        try:
+            result.put(part, advance(batch.take(part)))
+        except RowError as error:
+            faults.append(error.at(start + (error.row or 0)))
+        idle.put(advance)
+
+    threads = min(batch.threads, len(batch) // ROWS_PER_THREAD)
+    share(predict, range(0, len(batch), ROWS_PER_THREAD), threads)
+    if faults:
+        raise min(faults, key=lambda fault: fault.row or 0)
+    return result
+
+
+def share(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> None:
+    """Do every job. If one raises, no more are started, and those under way are waited for."""
+    waiting = deque(jobs)
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    job = waiting.popleft()
+                except IndexError:
+                    return
+                work(job)
+        finally:
+            waiting.clear()
+
+    helpers = min(threads, len(waiting)) - 1
+    if helpers < 1:
+        return drain()
+    with ThreadPoolExecutor(helpers) as pool:
+        futures = [pool.submit(drain) for _ in range(helpers)]
+        drain()  # On the caller's thread too, which is the one that sees Ctrl-C.
+    for future in futures:
+        future.result()
