@@ -15,7 +15,6 @@ from numpy.testing import assert_array_equal
 
 import adaptree
 from adaptree import DAT, Forest, Lagged, PerKey
-from adaptree.base import model as base_model
 from adaptree.storage import files
 from adaptree.wrappers.per_key import threads as sharing
 from tests.models import curved, fingerprint
@@ -26,11 +25,10 @@ seeds = st.integers(0, 2**16)
 
 @pytest.fixture(autouse=True, scope="module")
 def crowded():
-    """Small batches use threads too, and keys share their pools."""
+    """Small batches use threads too."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sharing, "THREADED_ROWS", 0)
         patch.setattr(sharing, "THREADED_ROWS_PER_KEY", 0)
-        patch.setattr(base_model, "POOLS", 2)
         yield
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from adaptree import first_release
 from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, Stateful
-from adaptree.engine.pools import usable_cores
+from adaptree.base.threads import usable_cores
 from adaptree.errors import RowError, check_number
 from adaptree.inputs.cautions import caution_of_dates, caution_of_order
 from adaptree.inputs.rows import (

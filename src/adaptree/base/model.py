@@ -3,7 +3,6 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from itertools import cycle
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from adaptree.base.threads import ROWS_PER_THREAD, predict_in_parts
 from adaptree.engine.encoding import spell_labels
 from adaptree.engine.fast_path import FastPath
 from adaptree.engine.loop import Call
-from adaptree.engine.pools import POOLS, Pool
+from adaptree.engine.prototypes import Prototypes
 from adaptree.engine.state import Engine, Parts
 from adaptree.engine.stream import new_loop
 from adaptree.engine.targets import lower_bound
@@ -24,6 +23,7 @@ from adaptree.errors import InputError, check_choice, warn
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
+from adaptree.inputs.kinds import CATEGORY
 from adaptree.inputs.rows import NOTHING
 from adaptree.simd.compiling import Kernel
 from adaptree.simd.pinning import Pinned
@@ -47,8 +47,7 @@ class Model(Inspection, Estimator):
     _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
     _fast_path: FastPath | None = None
     _vouched: Any = None  # A wrapper's columns, which are known to be those of the fast path.
-    _pool: Pool | None = None  # Where the arrays of a spawned model come from.
-    _pools: Any = None  # Those of the models that this one spawns, in turn.
+    _prototypes: Prototypes | None = None  # Once it spawns, its family's arrays come from these.
 
     def __init__(self, *, scale: bool, bounds: Bounds, **options: Any) -> None:
         scale = bool(check_choice("scale", scale, (True, False)))
@@ -130,9 +129,9 @@ class Model(Inspection, Estimator):
         result, targets, weights = Result.blank(batch), batch.targets, batch.weights
         if not (batch.learning or batch.feedback.lags):
             targets = weights = NOTHING
-        X, categories = self._columns.arrange(batch.rows), self._engine.loop.categories
-        if len(categories):  # A signal's rows are its own, and the kernel writes to them.
-            X = spell_labels(self._columns.kinds, categories, X, copy=not batch.feedback.lags)
+        X, kinds = self._columns.arrange(batch.rows), self._columns.kinds
+        if CATEGORY in kinds:  # A signal's rows are its own, and the kernel writes to them.
+            X = spell_labels(kinds, self._engine.loop.categories, X, copy=not batch.feedback.lags)
         asked = batch.delays, batch.levels
         self._engine.run(Call(X, targets, weights, *asked, *result, batch.feedback))
         return result
@@ -181,9 +180,9 @@ class Model(Inspection, Estimator):
 
     def spawn(self) -> Self:
         with self._lock:
-            self._pools = self._pools or cycle([Pool(threading.RLock()) for _ in range(POOLS)])
-            pool = next(self._pools)
-            twin = self._twin(_pool=pool, _lock=pool.lock, _allocated=None)
+            if self._prototypes is None:
+                self._prototypes = Prototypes()
+            twin = self._twin(_lock=threading.RLock(), _allocated=None)
             twin._fast_path = twin._vouched = None
             if self._allocated and not self._allocated.is_new:
                 twin._engine.copy_from(self._allocated)
@@ -208,7 +207,9 @@ class Model(Inspection, Estimator):
         return self._allocated
 
     def _allocate(self, columns: Columns) -> Engine:
-        return self._pool.get(columns, self._build) if self._pool else self._build(columns)
+        if self._prototypes is None:
+            return self._build(columns)
+        return self._prototypes.new_engine(columns, self._build)
 
     def _build(self, columns: Columns) -> Engine:
         traits = self._long_tails, self._infers_floor, self._has_effects

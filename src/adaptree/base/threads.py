@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
+import numba
+
 from adaptree.base.protocol import Batch, Result
 from adaptree.errors import RowError
 
@@ -15,8 +17,13 @@ Advance = Callable[[Batch], Result]
 ROWS_PER_THREAD = 8192  # With fewer, setting up a thread takes longer than a small model does.
 
 
+def usable_cores() -> int:
+    """All that the process may use, unless NUMBA_NUM_THREADS says otherwise, as under joblib."""
+    return numba.config.NUMBA_NUM_THREADS
+
+
 def predict_in_parts(batch: Batch, own: Advance, make: Callable[[], Advance]) -> Result:
-    """Rows that are not learned, in any order. Each thread but one gets an `Advance` from `make`."""
+    """Rows that are not learned, in any order. Further threads get their `Advance` from `make`."""
     result, faults = Result.blank(batch), []
     idle: SimpleQueue[Advance] = SimpleQueue()
     idle.put(own)

@@ -1,6 +1,7 @@
 """The arrays of one model, and the call into its kernel."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,20 +24,26 @@ class Parts(NamedTuple):
     state: Any  # A named tuple, whose `saved()` gives what learning changes, by its name in a file.
 
 
-class Engine(NamedTuple):
+class Engine:
     """A model's state for one set of columns. When columns join, a wider one takes over."""
 
-    columns: Columns
-    kernel: Kernel
-    pinned: Pinned  # Its `Parts`.
+    def __init__(
+        self, columns: Columns, kernel: Kernel, pinned: Pinned, find_parts: Any = None
+    ) -> None:
+        self.columns, self.kernel, self.pinned = columns, kernel, pinned
+        self._find_parts = find_parts
+
+    @cached_property
+    def parts(self) -> Parts:
+        return self._find_parts() if self._find_parts else self.pinned.parts
 
     @property
     def loop(self) -> Loop:
-        return self.pinned.parts.loop
+        return self.parts.loop
 
     @property
     def state(self) -> Any:
-        return self.pinned.parts.state
+        return self.parts.state
 
     def learned(self) -> Arrays:
         """All that learning changes. The other arrays are constants or scratch."""
@@ -78,12 +85,12 @@ class Engine(NamedTuple):
     def sharing(self, other: "Engine") -> "Engine":
         """This one's constants and scratch arrays, around what the other has learned."""
         pairs = zip(self.learned().values(), other.learned().values(), strict=True)
-        parts = with_arrays(self.pinned.parts, {id(own): theirs for own, theirs in pairs})
-        return self._replace(pinned=Pinned(parts))
+        parts = with_arrays(self.parts, {id(own): theirs for own, theirs in pairs})
+        return Engine(self.columns, self.kernel, Pinned(parts))
 
     def run(self, call: Call) -> None:
-        row, loop = self.kernel(self.pinned, Pinned(call)), self.loop
-        if row >= 0:
+        if (row := self.kernel(self.pinned, Pinned(call))) >= 0:
+            loop = self.loop
             remedy = DAMAGE_REMEDY if loop.scaled else UNSCALED_REMEDY
             remedy = FIXED_RATE_REMEDY if loop.fixed_rate else remedy
             raise DivergenceError(f"the model has diverged: {remedy}", row)
@@ -92,7 +99,7 @@ class Engine(NamedTuple):
 def with_arrays(part: Any, arrays: dict[int, np.ndarray]) -> Any:
     """A copy of nested named tuples, in which the arrays of these ids are replaced."""
     return part._make(
-        [with_arrays(f, arrays) if hasattr(f, "saved") else arrays.get(id(f), f) for f in part]
+        [with_arrays(f, arrays) if hasattr(f, "_make") else arrays.get(id(f), f) for f in part]
     )
 
 

@@ -30,15 +30,19 @@ _WORD = ir.IntType(64)
 
 
 class Pinned(int):
-    """The address of the table. It keeps the table and the arrays, which must be C-contiguous."""
+    """The address of the table. It keeps the table and the arrays, which must be C-contiguous.
+
+    A `table` that is given points into `memory`, and `parts` then only tells the types.
+    """
 
     parts: Any
     table: np.ndarray
+    memory: Any
 
-    def __new__(cls, parts: Any, table: np.ndarray | None = None) -> Self:
+    def __new__(cls, parts: Any, table: np.ndarray | None = None, memory: Any = None) -> Self:
         table = np.array(words(parts), np.int64) if table is None else table
         pinned = super().__new__(cls, address_of(table))
-        pinned.parts, pinned.table = parts, table
+        pinned.parts, pinned.table, pinned.memory = parts, table, memory
         return pinned
 
 

@@ -21,7 +21,7 @@ from adaptree.inputs.kinds import CATEGORY, NUMBER
 from adaptree.spark import streams
 from adaptree.spark.partitions import learn_partition, predict_partition
 from adaptree.spark.transport import Transport, plain_key
-from adaptree.spark.worker import Plan
+from adaptree.spark.worker import Load, Plan
 from adaptree.storage.files import from_bytes, to_bytes
 from adaptree.storage.snapshots import Functions, own_functions
 from adaptree.wrappers.per_key import PerKey
@@ -109,8 +109,8 @@ def run_stream(
     _limit_batches(frame.sparkSession, _state_size(model, transport.plan, rows.schema))
 
     packed = StructType([rows.schema["key"]]).add("parcel", "binary")
-    functions = own_functions(model.snapshot().description)
-    learn = partial(streams.learn_key, transport.plan, model, functions, milliseconds)
+    load = _loader(own_functions(model.snapshot().description))
+    learn = partial(streams.learn_key, transport.plan, model, load, milliseconds)
     answers = (
         rows.mapInArrow(streams.pack_rows, packed)
         .groupBy("key")
@@ -149,7 +149,7 @@ def predict(
     )
     both = rows.unionByName(models, allowMissingColumns=True)
     both = _in_order(both, sql.isnull("model"), *([] if order_by is None else ["order", "tie"]))
-    answer = partial(predict_partition, transport.plan, list(functions))
+    answer = partial(predict_partition, transport.plan, _loader(functions))
     return transport.receive(both.mapInArrow(answer, transport.schema()))
 
 
@@ -163,18 +163,22 @@ def read_models(spark: SparkSession, checkpoint: str | PathLike[str]) -> DataFra
 def collect_models(models: DataFrame, *, functions: Functions = ()) -> PerKey:
     """The models as a fleet on the driver. Once saved, it loads on a machine without Spark."""
     members: dict[Any, Estimator] = {}
-    functions = list(functions)
+    load = _loader(functions)
     for key, saved in _check_models(models).toLocalIterator():
         if key in members:
             raise ValueError(f"the key {key!r} has more than one model")
         source = f"the model of the key {key!r}"
-        members[check_key(key)] = from_bytes(bytes(saved or b""), source, functions)[0]
+        members[check_key(key)] = load(bytes(saved or b""), source)[0]
     if len({to_bytes(model.clone()) for model in members.values()}) != 1:
         raise ValueError("a fleet needs one or more models, all of one kind and the same options")
     fleet = PerKey(next(iter(members.values())).clone())
     fleet.max_keys = max(fleet.max_keys, len(members))
     fleet.adopt(members)
     return fleet
+
+
+def _loader(functions: Functions) -> Load:
+    return partial(from_bytes, functions=list(functions), blanks={})
 
 
 def _check_models(models: DataFrame) -> DataFrame:

@@ -6,9 +6,8 @@ from itertools import chain, groupby, pairwise
 import pyarrow as pa
 
 from adaptree.base.estimator import Estimator
-from adaptree.spark.worker import Batches, Chunk, Plan, in_chunks, key_spans, regroup
-from adaptree.storage.files import from_bytes, to_bytes
-from adaptree.storage.snapshots import Functions
+from adaptree.spark.worker import Batches, Chunk, Load, Plan, in_chunks, key_spans, regroup
+from adaptree.storage.files import to_bytes
 
 
 def learn_partition(plan: Plan, start: Estimator, saving: bool, batches: Batches) -> Batches:
@@ -29,19 +28,17 @@ def learn_partition(plan: Plan, start: Estimator, saving: bool, batches: Batches
             yield from chunk.answers().to_batches()
 
 
-def predict_partition(plan: Plan, functions: Functions, batches: Batches) -> Batches:
+def predict_partition(plan: Plan, load: Load, batches: Batches) -> Batches:
     """The answers. Each key's rows come after its models, which are rows that have a `model`."""
     parts = ((key, table[span]) for table in in_chunks(batches) for key, span in key_spans(table))
     answers = chain.from_iterable(
-        _predict_key(plan, functions, (table for _, table in own))
+        _predict_key(plan, load, (table for _, table in own))
         for _, own in groupby(parts, lambda part: part[0])
     )
     return regroup(batch for table in answers for batch in table.to_batches())
 
 
-def _predict_key(
-    plan: Plan, functions: Functions, tables: Iterator[pa.Table]
-) -> Iterator[pa.Table]:
+def _predict_key(plan: Plan, load: Load, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
     found: list[bytes] = []
     for table in tables:
         found += table["model"].drop_null().to_pylist()
@@ -53,7 +50,7 @@ def _predict_key(
     try:
         if len(found) != 1:
             raise ValueError(f"its key has {len(found) or 'no'} models")
-        model = from_bytes(found[0], "its key's model", functions)[0]
+        model = load(found[0], "its key's model")[0]
         if model.sequential and "order" not in table.column_names:
             raise ValueError(f"a {type(model).__name__} model needs order_by")
     except ValueError as error:

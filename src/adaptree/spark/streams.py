@@ -16,9 +16,8 @@ import pyarrow.compute as compute
 from pyspark.sql.streaming.state import GroupState
 
 from adaptree.base.estimator import Estimator
-from adaptree.spark.worker import Batches, Chunk, Plan, in_chunks, key_spans, regroup
-from adaptree.storage.files import from_bytes, to_bytes
-from adaptree.storage.snapshots import Functions
+from adaptree.spark.worker import Batches, Chunk, Load, Plan, in_chunks, key_spans, regroup
+from adaptree.storage.files import to_bytes
 
 PARCEL_BYTES = 1 << 16  # Spark cuts batches by count, so no parcel may be large.
 _COMPRESSED = b"\x04\x22\x4d\x18"  # How an LZ4 frame starts. The first release compressed nothing.
@@ -42,7 +41,7 @@ def unpack_rows(batches: Batches) -> Batches:
 def learn_key(
     plan: Plan,
     start: Estimator,
-    functions: Functions,
+    load: Load,
     timeout: int | None,
     _: Any,
     frames: Iterable[pd.DataFrame],
@@ -55,7 +54,7 @@ def learn_key(
     table = pa.Table.from_batches(_unpack(parcel for f in frames for parcel in f["parcel"]))
     table = table.sort_by([("order", "ascending"), ("tie", "ascending")])
     if state.exists:
-        model, notes = from_bytes(expand(state.get[0]), "a key's state", functions)
+        model, notes = load(expand(state.get[0]), "a key's state")
     else:
         model, notes = start.spawn(), {}
     chunk = Chunk(plan.for_model(model, learning=True), table)

@@ -4,7 +4,7 @@ Spark retries a task that raises, and a restarted query meets the same rows agai
 raise: one that cannot be used gets no prediction, and the reason in the column `problem`.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from adaptree.inputs.keys import Key
 from adaptree.inputs.rows import Rows, read_rows
 
 Batches = Iterator[pa.RecordBatch]
+Load = Callable[[bytes, str], tuple[Any, dict[str, Any]]]  # As `from_bytes`.
 
 CHUNK_BYTES = 1 << 23  # Rows are worked on in chunks of about this size, whatever Spark sends.
 

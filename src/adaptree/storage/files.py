@@ -9,7 +9,7 @@ import numpy as np
 
 from adaptree.storage.atomic import StrPath
 from adaptree.storage.migrations import Arrays, check_version
-from adaptree.storage.snapshots import Functions, Snapshot, by_name, revive
+from adaptree.storage.snapshots import Blanks, Functions, Snapshot, by_name, revive
 
 _BLANK_CHECKSUM = b"0" * 64
 _LENGTH_BYTES = 8  # A safetensors file starts with the length of its JSON header.
@@ -45,7 +45,7 @@ def holds_a_model(path: StrPath) -> bool:
 
 
 def from_bytes(
-    data: bytes, source: str = "the model", functions: Functions = ()
+    data: bytes, source: str = "the model", functions: Functions = (), blanks: Blanks | None = None
 ) -> tuple[Any, dict[str, Any]]:
     """The model and the notes in a saved file. `source` names it in errors."""
     import safetensors.numpy
@@ -65,7 +65,7 @@ def from_bytes(
     try:
         snapshot = Snapshot(contents["model"], safetensors.numpy.load(data), version)
         del data  # Frees the file's bytes before the model takes as much again.
-        return revive(snapshot, functions), dict(contents["notes"])
+        return revive(snapshot, functions, blanks), dict(contents["notes"])
     except (LookupError, TypeError, AttributeError, safetensors.SafetensorError) as error:
         raise ValueError(f"{source} is not a valid model: {error!r}") from error
     except ValueError as error:

@@ -10,6 +10,7 @@ from adaptree import catalogue
 from adaptree.storage.migrations import FORMAT_VERSION, Arrays
 
 Functions = Iterable[Callable[..., Any]]
+Blanks = dict[str, Any]  # Models that have learned nothing, by their class and options.
 LATER_OPTIONS = {"bounds", "delays"}  # Those that release 0.1 did not have.
 
 
@@ -48,10 +49,22 @@ def own_functions(description: dict[str, Any]) -> list[Any]:
     return [*found, *(own_functions(description["model"]) if "model" in description else [])]
 
 
-def revive(snapshot: Snapshot, functions: Functions = ()) -> Any:
-    model = _construct(snapshot.description, {item.__name__: item for item in functions})
+def revive(snapshot: Snapshot, functions: Functions = (), blanks: Blanks | None = None) -> Any:
+    """With `blanks`, which it fills, each further model of the same options is quicker to make."""
+    description, supplied = snapshot.description, {item.__name__: item for item in functions}
+    if blanks is None:
+        model = _construct(description, supplied)
+    else:
+        if (recipe := _recipe(description)) not in blanks:
+            blanks[recipe] = _construct(description, supplied)
+        model = blanks[recipe].spawn()
     model.restore(snapshot)
     return model
+
+
+def _recipe(description: dict[str, Any]) -> str:
+    inner = _recipe(description["model"]) if "model" in description else ""
+    return f"{description['class']} {description['options']} {inner}"
 
 
 def _construct(description: dict[str, Any], supplied: dict[str, Any]) -> Any:

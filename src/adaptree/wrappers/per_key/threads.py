@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from adaptree.base.protocol import Batch, Result, Stateful
-from adaptree.base.threads import share
-from adaptree.engine.pools import usable_cores
+from adaptree.base.threads import share, usable_cores
 from adaptree.errors import RowError
 from adaptree.inputs.keys import Key
 
