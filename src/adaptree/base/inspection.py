@@ -8,6 +8,7 @@ import numpy as np
 
 from adaptree.engine.residuals import recent_error
 from adaptree.engine.state import Engine
+from adaptree.inputs.columns import Columns
 from adaptree.inputs.kinds import NUMBER, PARTS
 from adaptree.inputs.rows import Name, Rows, read_row
 
@@ -24,6 +25,7 @@ class LocalModel(NamedTuple):
 
 class Inspection(ABC):
     _lock: Any
+    _columns: Columns
     predict: Any
     _slope_step: ClassVar[float] = 0.01  # In standard deviations: short beside any bend.
 
@@ -34,12 +36,12 @@ class Inspection(ABC):
     @property
     def columns(self) -> dict[Name, str]:
         """Each known column's kind: "number", "category", "datetime" or "time"."""
-        return self._engine.columns.kind_names
+        return self._columns.kind_names
 
     @property
     def inputs(self) -> tuple[Name, ...]:
         """The numbers that the columns turn into, in the order of the model's coefficients."""
-        return self._engine.columns.inputs
+        return self._columns.inputs
 
     @property
     def rows_seen(self) -> int:

@@ -5,16 +5,17 @@ of memory and a table of addresses. It gets NumPy's views of the block only if P
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from adaptree.engine.state import Engine, with_arrays
+from adaptree.engine.state import Engine, Parts, with_arrays
 from adaptree.inputs.columns import Columns
 from adaptree.simd.lanes import CACHE_LINE, address_of, aligned_zeros
 from adaptree.simd.pinning import Pinned
+from adaptree.storage.migrations import Arrays
 
 MOST = 16  # Bounds what is kept if every model has columns of its own.
 PAGE = 4096
@@ -29,39 +30,62 @@ class Prototypes(dict[tuple[Any, ...], "_Prototype"]):
             if len(self) >= MOST:
                 self.clear()
             prototype = self[shape] = _Prototype(build(columns))
-        return prototype.copy()
+        return _Copy(prototype)
 
 
 class _Prototype:
+    """A new engine, and the places in a block at which its arrays lie."""
+
     def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        arrays = list({id(array): array for array in _writable(engine.parts)}.values())
-        sizes = (-(-array.nbytes // CACHE_LINE) * CACHE_LINE for array in arrays)
-        *starts, size = accumulate(sizes, initial=0)
-        self._places = list(zip(arrays, starts, strict=True))
-        self._block, other = aligned_zeros((2, -(-size // PAGE) * PAGE), np.uint8)
-        for array, start in self._places:
-            np.ndarray(array.shape, array.dtype, self._block, start)[...] = array
+        self.engine = engine
+        self._arrays = {id(array): array for array in _writable(engine.parts)}
+        sizes = (-(-array.nbytes // CACHE_LINE) * CACHE_LINE for array in self._arrays.values())
+        *starts, self._size = accumulate(sizes, initial=0)
+        self._starts = dict(zip(self._arrays, starts, strict=True))
+        saved = zip(engine.arrays().items(), engine.learned().values(), strict=True)
+        self._saved = {n: (a.shape, a.dtype, self._starts.get(id(own), 0)) for (n, a), own in saved}
+
+        first, second = aligned_zeros((2, -(-self._size // PAGE) * PAGE), np.uint8)
+        for identity, view in self._views(first).items():
+            view[...] = self._arrays[identity]
         # Zeros take no memory until they are written to, so only the other pages are copied.
-        used = self._block.reshape(-1, PAGE).any(axis=1)
+        used = first.reshape(-1, PAGE).any(axis=1)
         ends = PAGE * np.flatnonzero(np.diff(used, prepend=False, append=False))
-        self._spans, self._size = [slice(*pair) for pair in ends.reshape(-1, 2).tolist()], size
+        self._contents = [(a, first[a : min(b, self._size)]) for a, b in ends.reshape(-1, 2)]
         # The words that differ between two copies are addresses, which move with the block.
-        tables = [Pinned(self._parts_in(block)).table for block in (self._block, other)]
+        tables = [Pinned(self.parts_in(block)).table for block in (first, second)]
         self._moves = tables[0] != tables[1]
-        self._table = tables[0] - self._moves * address_of(self._block)
-        self._block = self._block[:size]
+        self._table = tables[0] - self._moves * address_of(first)
 
-    def copy(self) -> Engine:
-        engine, block = self._engine, aligned_zeros((self._size,), np.uint8)
-        for span in self._spans:
-            block[span] = self._block[span]
-        pinned = Pinned(engine.parts, self._table + self._moves * address_of(block), block)
-        return Engine(engine.columns, engine.kernel, pinned, partial(self._parts_in, block))
+    def pin_copy(self) -> Pinned:
+        block = aligned_zeros((self._size,), np.uint8)
+        for start, contents in self._contents:
+            block[start : start + len(contents)] = contents
+        return Pinned(self.engine.parts, self._table + self._moves * address_of(block), block)
 
-    def _parts_in(self, block: np.ndarray) -> Any:
-        arrays = {id(a): np.ndarray(a.shape, a.dtype, block, start) for a, start in self._places}
-        return with_arrays(self._engine.parts, arrays)
+    def parts_in(self, block: np.ndarray) -> Parts:
+        return with_arrays(self.engine.parts, self._views(block))
+
+    def arrays_in(self, block: np.ndarray) -> Arrays:
+        saved = self._saved.items()
+        return {name: np.ndarray(shape, kind, block, start) for name, (shape, kind, start) in saved}
+
+    def _views(self, block: np.ndarray) -> dict[int, np.ndarray]:
+        arrays = self._arrays.items()
+        return {i: np.ndarray(a.shape, a.dtype, block, self._starts[i]) for i, a in arrays}
+
+
+class _Copy(Engine):
+    def __init__(self, prototype: _Prototype) -> None:
+        super().__init__(prototype.engine.columns, prototype.engine.kernel, prototype.pin_copy())
+        self._prototype = prototype
+
+    @cached_property
+    def parts(self) -> Parts:
+        return self._prototype.parts_in(self.pinned.memory)
+
+    def arrays(self) -> Arrays:
+        return self._prototype.arrays_in(self.pinned.memory)
 
 
 def _writable(parts: Any) -> Iterator[np.ndarray]:

@@ -1,7 +1,6 @@
 """The arrays of one model, and the call into its kernel."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,15 +26,12 @@ class Parts(NamedTuple):
 class Engine:
     """A model's state for one set of columns. When columns join, a wider one takes over."""
 
-    def __init__(
-        self, columns: Columns, kernel: Kernel, pinned: Pinned, find_parts: Any = None
-    ) -> None:
+    def __init__(self, columns: Columns, kernel: Kernel, pinned: Pinned) -> None:
         self.columns, self.kernel, self.pinned = columns, kernel, pinned
-        self._find_parts = find_parts
 
-    @cached_property
+    @property
     def parts(self) -> Parts:
-        return self._find_parts() if self._find_parts else self.pinned.parts
+        return self.pinned.parts
 
     @property
     def loop(self) -> Loop:
