@@ -101,7 +101,7 @@ class Tree:
 
         outer = gains[:, :, None] * gains[:, None, :] * within_groups(len(z), 9)
         noises = rows * self.noise
-        turns = 1 if updates < 16_384 else 3
+        turns = 1 if updates < 4096 else 3
         growth = 5e-7 * self.covariances + turns * (self.drifts * noises)[:, None, None]
         change = growth * np.eye(len(z)) - turns * outer / (variance + (turns - 1) * own)
         self.covariances[updates % turns :: turns] += change[updates % turns :: turns]

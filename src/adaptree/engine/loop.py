@@ -23,6 +23,7 @@ from adaptree.engine.scaling import (
     CLIP,
     NARROW_INPUT,
     NARROW_SUSPECT,
+    SETTLING,
     earned_limits,
     earned_reach,
     lasting_limit,
@@ -35,6 +36,7 @@ from adaptree.engine.targets import (
     admit_events,
     follow_scale,
     follow_target,
+    judge_venture,
     lower_bound,
     trusted,
 )
@@ -161,6 +163,8 @@ def make_kernel(
                 if guess.gappy and loop.scaled:
                     missed = target - guess.offset - own
                     learn_gaps(loop.gaps, loop.scales, plausible, missed, relative)
+                if counts.rows > SETTLING:
+                    judge_venture(history, centre + std * prediction, truth, std * errors.size)
                 follow_target(history, centre + std * prediction, truth, std)
                 _follow(loop, X, row, truth, target, limit)
             _count(loop, X, row)

@@ -26,6 +26,9 @@ REACH, EXACT = 1.95, 0.02
 # Targets far past any tail are faults, unless about 1 row in 250 has one, and they differ. A marker
 # such as 9999 is always the same.
 FREQUENT = 14.0
+# A target may have a ceiling or a floor. Predictions past its range are drawn back once more than
+# half of the recent ones were in vain, counting from so many imagined successes.
+SUCCESSES, VENTURE_MEMORY = 3.0, 0.98
 
 HISTORY = np.dtype(
     [
@@ -37,6 +40,8 @@ HISTORY = np.dtype(
             *("faults", "last_fault"),
         )
     ]
+    # Below the range and above it: the predictions that went there, and how many were in vain.
+    + [(name, np.float64, 2) for name in ("ventures", "failures")]
 )
 History = Any
 """One record of dtype HISTORY."""
@@ -58,6 +63,11 @@ def trusted(history: History, prediction: float, error_size: float) -> float:
     if history.on_trial:
         prediction = history.last + history.trust * (prediction - history.last)
     span = history.greatest - history.least
+    edge = min(max(prediction, history.least), history.greatest)
+    if span > 0 and prediction != edge:
+        side = int(prediction > edge)
+        failed = history.failures[side] / (history.ventures[side] + SUCCESSES)
+        prediction -= min(max(2 * failed - 1, 0.0) * 2, 1.0) * (prediction - edge)
     if span > 0 and (history.on_trial or error_size > EXACT):
         return min(max(prediction, history.least - REACH * span), history.greatest + REACH * span)
     return prediction
@@ -76,6 +86,17 @@ def follow_target(history: History, prediction: float, truth: float, std: float)
         history.squares = PROOF_MEMORY * history.squares + move * move
         history.trust = min(max(history.products / (PROVEN * history.squares + 1e-30), 0.0), 1.0)
         history.on_trial -= history.trust == 1
+
+
+@step
+def judge_venture(history: History, prediction: float, truth: float, typical_error: float) -> None:
+    """A prediction counts in full if it lay past the range by two typical errors."""
+    excess = prediction - min(max(prediction, history.least), history.greatest)
+    if excess and history.greatest > history.least:
+        side, weight = int(excess > 0), min(abs(excess) / (2 * typical_error), 1.0) ** 2
+        failure, kept = clamp((prediction - truth) / excess, 2.0), 1 - weight * (1 - VENTURE_MEMORY)
+        history.ventures[side] = kept * history.ventures[side] + weight
+        history.failures[side] = kept * history.failures[side] + weight * failure
 
 
 @step

@@ -51,6 +51,7 @@ from adaptree.forest.memory import (
     search,
 )
 from adaptree.forest.replay import (
+    MOST_DRAWS,
     ReplayBuffer,
     draw,
     effort,
@@ -195,7 +196,8 @@ def test_late(state: ForestState, loop: Loop, truth: float, error: float) -> Non
         return
     rate, unit = max(3 / (replay.progress[0].rows + 3), UNIT_RATE), state.unit[0]
     state.unit[0] = max(unit + rate * (min(math.sqrt(abs(error)), 10 * unit) - unit), 1e-6)
-    chance, rows = uniform(replay) / effort(replay), replay.progress[0].rows
+    diligence = min(2 * effort(replay), MOST_DRAWS)  # Tests thin out as the draws do, but later.
+    chance, rows = uniform(replay) / diligence, replay.progress[0].rows
     for copy in range(COPIES):
         clock = frozen.clocks[copy]
         if clock.age >= FIRST_AGES[copy] and chance * clock.age < TEST_RATES[copy]:

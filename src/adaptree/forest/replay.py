@@ -16,7 +16,7 @@ from adaptree.simd.vectors import STRIDE, clamp, padded
 ROWS = 3072
 # Draws for each row that arrives. A young model has the most to gain, but more than 2 make it too
 # sure of its few rows.
-MOST_DRAWS, FEWEST_DRAWS, YOUNG_ROWS = 2.0, 0.125, 10_000.0
+MOST_DRAWS, FEWEST_DRAWS, YOUNG_ROWS = 2.0, 0.0625, 6_000.0
 LARGEST_INPUT = 16.0  # The most that fits in 16 bits.
 
 # Offsets in standard deviations, or factors on them: past the first, the kept rows are converted

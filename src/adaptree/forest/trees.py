@@ -28,7 +28,7 @@ from adaptree.simd.lanes import LANES, Vector, aligned_zeros, broadcast, load, s
 
 # More than rounding can take from a float32 covariance in a step, so it stays positive definite.
 JITTER = 5e-7
-SETTLED, TURNS = 16_384, 3  # From that update on, a covariance is corrected at one in so many.
+SETTLED, TURNS = 4096, 3  # From that update on, a covariance is corrected at one in so many.
 REPLAYED_DRIFT = 0.1  # Rows in random order have no passing trends to follow.
 LARGEST_VARIANCE = 10.0  # In priors. Drift would add for ever along what the data never shows.
 
