@@ -46,6 +46,15 @@ def generate_dense(rows: int, inputs: int = 8) -> Stream:
     return X, y + X.sum(axis=1)
 
 
+def friedman(rows: int, seed: int, change: int) -> Stream:
+    """Friedman's first function of five inputs, plus noise. At `change`, five others take over."""
+    random = np.random.default_rng(seed)
+    X = random.uniform(size=(rows, 10))
+    a, b, c, d, e = np.vstack([X[:change, :5], X[change:, 5:]]).T
+    signal = 10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
+    return X, signal + random.normal(size=rows)
+
+
 def running_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the deviation of each prefix of the rows."""
     shifted = (values - values[0]).T

@@ -121,6 +121,11 @@ def test_it_predicts_zero_before_learning(make):
     assert_array_equal(make().predict(np.ones((2, 5))), [0, 0])
 
 
+def test_without_scaling_the_errors_sizes_stay_finite(make):
+    (model := make().clone(scale=False)).learn(*curved(5))
+    assert np.isfinite(model.snapshot().arrays["stream.errors"]).all()
+
+
 def test_it_learns(make):
     X, y = curved(6000)
     errors = make().run(X, y) - y

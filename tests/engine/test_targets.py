@@ -138,3 +138,22 @@ def test_a_marker_that_comes_often_is_still_no_event(seed):
     X, y = curved(20_000, seed=seed)
     marked = np.where(np.random.default_rng(seed).random(len(y)) < 0.005, 9999, y)
     assert np.mean((Forest().run(X, marked) - y)[10_000:] ** 2) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_ceiling_is_found_and_a_line_still_goes_on(seed, sign):
+    random = np.random.default_rng(seed)
+    x, noise = random.normal(size=(2, 5000))
+    capped, line = LinearFilter(), LinearFilter()
+    capped.learn(x[:, None], sign * np.minimum(x + 0.1 * noise, 1.0))
+    line.learn(x[:, None], sign * (x + 0.1 * noise))
+    assert capped.predict_one([6.0]) == pytest.approx(sign, abs=0.2)
+    assert line.predict_one([6.0]) == pytest.approx(6 * sign, abs=0.3)
+
+
+def test_a_ceiling_that_is_lifted_is_let_go():
+    x = np.random.default_rng(0).normal(size=8000)
+    model = LinearFilter()
+    model.learn(x[:, None], np.where(np.arange(8000) < 3000, np.minimum(x, 1.0), x))
+    assert model.predict_one([6.0]) == pytest.approx(6, abs=0.3)

@@ -296,3 +296,17 @@ def test_an_exact_line_in_collinear_inputs_stays_exact(seed):
     errors = model.run({"x": x, "thrice": 3 * x, "side": side.astype(str)}, y) - y
     assert abs(errors[10_000:]).max() < 1e-3
     assert np.linalg.eigvalsh(model._engine.state.members.linear.covariance).min() > 0
+
+
+def test_a_wide_model_follows_far_inputs_only_once_it_has_earned_that():
+    def reach(draw):
+        X = draw.random.normal(size=(30_000, 60))
+        y, model, found = X[:, 0] + 0.5 * draw.random.normal(size=(61, 30_000))[-1], Forest(), []
+        for part in slice(300), slice(300, None):
+            model.learn(X[part], y[part])
+            found.append(model.predict_one(7 * np.eye(60)[0]))
+        return found
+
+    young, old = typical(reach)
+    assert 1.5 < young < 3.5
+    assert old > 5

@@ -79,3 +79,38 @@ def test_it_lets_no_bad_row_through(change, y, message):
     with pytest.raises(ValueError, match=message):
         model.learn_one(row | change, y)
     assert fingerprint(model) == before
+
+
+BETWEEN = {
+    "another row": lambda model, X, y: model.predict_one(X[0]),
+    "many rows": lambda model, X, y: model.predict(X[:3]),
+    "learning": lambda model, X, y: model.learn(X[:3], y[:3]),
+    "one learned": lambda model, X, y: model.learn_one(X[1], y[1]),
+    "the same, late": lambda model, X, y: model.predict_one(X[-1], delay=4),
+    "the same, learned": lambda model, X, y: model.learn_one(X[-1], y[-1]),
+    "a restore": lambda model, X, y: model.restore(model.snapshot()),
+}
+
+
+@pytest.mark.parametrize("between", BETWEEN)
+def test_a_prediction_is_reused_only_while_it_holds(between):
+    (X, y), models = curved(200), (Forest(), Forest())
+    for model in models:
+        model.learn(X, y)
+        model.learn_one(X[0], y[0])
+    models[0].predict_one(X[-1])
+    for model in models:
+        BETWEEN[between](model, X, y)
+    models[0].learn_one(X[-1], 3.0)
+    models[1].learn(X[-1:], [3.0])
+    assert fingerprint(models[0]) == fingerprint(models[1])
+
+
+def test_a_long_queue_slides_on_through_copies_and_batches():
+    (X, y), model = curved(700), Delayed(delay=100)
+    for row in range(700):
+        if row % 250 == 249:
+            model = model.spawn()
+        model.learn_one(X[row], y[row]) if row % 300 else model.learn([X[row]], [y[row]])
+    (whole := Delayed(delay=100)).learn(X, y)
+    assert fingerprint(model) == fingerprint(whole)

@@ -39,13 +39,13 @@ class FastPath:
         self._write = partial(struct.Struct(f"{len(kinds)}d").pack_into, X.data, 0)
         self._predicted: Sequence[float] | None = None  # The cells, while they are in the buffer.
 
-        def bind(targets: np.ndarray, ticket: int) -> Any:
-            results = prediction, _NO_QUANTILES
-            call = Pinned(Call(X, targets, NOTHING, delay, NOTHING, *results, NO_FEEDBACK, ticket))
+        def bind(targets: np.ndarray, **flags: bool) -> Any:
+            results = prediction, _NO_QUANTILES, NO_FEEDBACK
+            call = Pinned(Call(X, targets, NOTHING, delay, NOTHING, *results, **flags))
             return partial(engine.kernel.entry(engine.pinned, call), engine.pinned, call)
 
-        self._predict, self._learn = bind(NOTHING, id(self)), bind(y, 0)
-        self._learn_predicted = bind(y, -id(self))
+        self._predict, self._learn = bind(NOTHING, keeps_guess=True), bind(y)
+        self._learn_predicted = bind(y, reuses_guess=True)
 
     def predict(self, cells: Sequence[float] | None, delay: Any) -> float | None:
         if delay is None:

@@ -33,6 +33,7 @@ from adaptree.engine.scaling import (
 )
 from adaptree.engine.stream import SAMPLE_ROWS, Loop
 from adaptree.engine.targets import (
+    MARGIN,
     admit_events,
     follow_scale,
     follow_target,
@@ -79,9 +80,8 @@ class Call(NamedTuple):
     predictions: np.ndarray
     quantiles: np.ndarray
     feedback: Feedback
-    # A call of one row may leave a ticket. If the next brings its negative, the row is the same
-    # and its prediction is not worked out again.
-    ticket: int = 0
+    keeps_guess: bool = False  # For one row, so that the next call need not work it out again,
+    reuses_guess: bool = False  # if that has the same row.
 
 
 def make_kernel(
@@ -105,11 +105,11 @@ def make_kernel(
         history, guess = loop.history[0], loop.guess[0]
         for row in range(len(predictions)):
             delay = delays[row] if len(delays) and counts.grace == 0 else 0.0
-            if not 0 > call.ticket == -guess.ticket:
+            if not (call.reuses_guess and guess.is_kept):
                 guess.gappy, guess.offset = _prepare(loop, X, row)
                 guess.own = predict(state, loop.x, loop.raw)
                 _add_effects(loop, X, row, delay)
-            guess.ticket = 0 if delay > 0 else max(call.ticket, 0)
+            guess.is_kept = call.keeps_guess and delay == 0
             own, added = guess.own, guess.added
             prediction = heeded = own + added
             if delay > 0:
@@ -118,9 +118,9 @@ def make_kernel(
                 return row
             centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
             lowest = lower_bound(history, loop.lowest, loop.infers_floor)
-            answer = min(
-                max(trusted(history, centre + std * heeded, errors.size), lowest), loop.highest
-            )
+            margin = MARGIN * std * math.sqrt(errors.square)
+            answer = trusted(history, centre + std * heeded, errors.size, margin)
+            answer = min(max(answer, lowest), loop.highest)
             predictions[row], heeded = answer, (answer - centre) * inverse_std
             for place in range(len(levels)):
                 if delay > 0:
@@ -164,7 +164,7 @@ def make_kernel(
                     missed = target - guess.offset - own
                     learn_gaps(loop.gaps, loop.scales, plausible, missed, relative)
                 if counts.rows > SETTLING:
-                    judge_venture(history, centre + std * prediction, truth, std * errors.size)
+                    judge_venture(history, centre + std * prediction, truth, margin)
                 follow_target(history, centre + std * prediction, truth, std)
                 _follow(loop, X, row, truth, target, limit)
             _count(loop, X, row)
@@ -273,7 +273,7 @@ def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, li
         own, learned = loop.scales[0], loop.calibrator.tables[0].steps > 0
         follow_scale(loop.history[0], truth, own.centre[0], own.std[0], before, learned)
     counts = loop.counts[0]
-    if loop.long_tails and int(counts.rows) % REACH_STEP == 0:
+    if loop.scaled and loop.long_tails and int(counts.rows) % REACH_STEP == 0:
         counts.reach = earned_reach(loop.scales, counts.rows, loop.errors[0].square)
     if len(loop.arrivals):
         learn_categories(loop.kinds, loop.categories, loop.arrivals, X, row, target)

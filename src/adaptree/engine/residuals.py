@@ -79,7 +79,7 @@ def follow_error(
     size = abs(error)
     largest = LARGEST_RATIO * errors.size if errors.count > 1 else size
     square, size = min(size, max(largest, PLAUSIBLE)) ** 2, min(size, largest)
-    rate = 1 / errors.count if errors.count < 1 / SQUARE_RATE else SQUARE_RATE
+    rate = 1 / max(errors.count, 1.0) if errors.count < 1 / SQUARE_RATE else SQUARE_RATE
     errors.size = max(errors.size + max(rate, SIZE_RATE) * (size - errors.size), FLOOR)
     errors.square += rate * (square - errors.square)
 

@@ -29,7 +29,7 @@ ROW_COUNTS = np.dtype(
 # the gaps give the `offset`, and the model need not learn what is `ceded`.
 GUESS = np.dtype(
     [(name, np.float64) for name in ("own", "added", "offset", "ceded", "effect")]
-    + [(name, np.int64) for name in ("gappy", "ticket")]
+    + [(name, np.int64) for name in ("gappy", "is_kept")]
 )
 
 

@@ -29,6 +29,7 @@ FREQUENT = 14.0
 # A target may have a ceiling or a floor. Predictions past its range are drawn back once more than
 # half of the recent ones were in vain, counting from so many imagined successes.
 SUCCESSES, VENTURE_MEMORY = 3.0, 0.98
+MARGIN = 0.5  # Root mean square errors past the range at which they count as such.
 
 HISTORY = np.dtype(
     [
@@ -59,18 +60,40 @@ def lower_bound(history: History, given: float, inferred: bool) -> float:
 
 
 @step
-def trusted(history: History, prediction: float, error_size: float) -> float:
+def trusted(history: History, prediction: float, error_size: float, margin: float) -> float:
+    """`error_size` is in standard deviations, and `margin` is as in `_venture`."""
     if history.on_trial:
         prediction = history.last + history.trust * (prediction - history.last)
-    span = history.greatest - history.least
-    edge = min(max(prediction, history.least), history.greatest)
-    if span > 0 and prediction != edge:
-        side = int(prediction > edge)
+    venture = _venture(history, prediction, margin)
+    if venture:
+        side = int(venture > 0)
         failed = history.failures[side] / (history.ventures[side] + SUCCESSES)
-        prediction -= min(max(2 * failed - 1, 0.0) * 2, 1.0) * (prediction - edge)
+        prediction -= min(max(4 * failed - 2, 0.0), 1.0) * venture
+    span = history.greatest - history.least
     if span > 0 and (history.on_trial or error_size > EXACT):
         return min(max(prediction, history.least - REACH * span), history.greatest + REACH * span)
     return prediction
+
+
+@step
+def _venture(history: History, prediction: float, margin: float) -> float:
+    """How far it lies past the range and a margin. To cut off mere jitter would bias totals."""
+    if history.greatest <= history.least:
+        return 0.0
+    return prediction - min(max(prediction, history.least - margin), history.greatest + margin)
+
+
+@step
+def judge_venture(history: History, prediction: float, truth: float, margin: float) -> None:
+    venture = _venture(history, prediction, margin)
+    if venture:
+        side, failure = int(venture > 0), min(max((prediction - truth) / venture, 0.0), 1.0)
+        history.ventures[side] = VENTURE_MEMORY * history.ventures[side] + 1
+        history.failures[side] = VENTURE_MEMORY * history.failures[side] + failure
+    if not history.least <= truth <= history.greatest:  # A new record speaks against a limit.
+        side = int(truth > history.greatest)
+        history.ventures[side] /= 2
+        history.failures[side] /= 2
 
 
 @step
@@ -86,17 +109,6 @@ def follow_target(history: History, prediction: float, truth: float, std: float)
         history.squares = PROOF_MEMORY * history.squares + move * move
         history.trust = min(max(history.products / (PROVEN * history.squares + 1e-30), 0.0), 1.0)
         history.on_trial -= history.trust == 1
-
-
-@step
-def judge_venture(history: History, prediction: float, truth: float, typical_error: float) -> None:
-    """A prediction counts in full if it lay past the range by two typical errors."""
-    excess = prediction - min(max(prediction, history.least), history.greatest)
-    if excess and history.greatest > history.least:
-        side, weight = int(excess > 0), min(abs(excess) / (2 * typical_error), 1.0) ** 2
-        failure, kept = clamp((prediction - truth) / excess, 2.0), 1 - weight * (1 - VENTURE_MEMORY)
-        history.ventures[side] = kept * history.ventures[side] + weight
-        history.failures[side] = kept * history.failures[side] + weight * failure
 
 
 @step

@@ -1,0 +1,69 @@
+"""Many rows are predicted on several threads, with the bits of one."""
+
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from adaptree import Delayed, Forest, LinearFilter, PerKey
+from adaptree.base import estimator
+from adaptree.base.threads import ROWS_PER_THREAD
+from adaptree.engine.state import Engine
+from adaptree.errors import DivergenceError
+from tests.inputs.test_inputs import mixed_rows
+from tests.models import curved, fingerprint
+
+ROWS = 4 * ROWS_PER_THREAD + 5
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    """Those that ran a kernel. The machine is said to have three cores."""
+    found, run = set(), Engine.run
+    monkeypatch.setattr(estimator, "usable_cores", lambda: 3)
+    monkeypatch.setattr(Engine, "run", lambda *a: found.add(threading.get_ident()) or run(*a))
+    return found
+
+
+def in_short_calls(predict, X, delays):
+    starts = range(0, len(X), 1000)
+    return np.concatenate([predict(X[i : i + 1000], delay=delays[i : i + 1000]) for i in starts])
+
+
+def test_every_model_gives_the_same_bits_and_stays_as_it_was(make, threads):
+    (X, y), model, delays = curved(ROWS), make(), np.arange(ROWS) % 50
+    X[::7, 1] = np.nan
+    model.learn(X[:1000], y[:1000])
+    before = fingerprint(model)
+    assert_array_equal(model.predict(X, delay=delays), in_short_calls(model.predict, X, delays))
+    assert fingerprint(model) == before
+
+
+@pytest.mark.parametrize("model", [Forest(), Delayed(delay=5)], ids=repr)
+def test_so_do_quantiles_of_text_and_dates(model, threads):
+    (rows, y), delays = mixed_rows(600), np.arange(ROWS) % 50
+    model.learn(rows, y)
+    rows = [rows[place % 600] for place in range(ROWS)]
+
+    def predict(X, delay):
+        return model.predict_quantiles(X, [0.1, 0.8], delay=delay)
+
+    assert_array_equal(predict(rows, delays), in_short_calls(predict, rows, delays))
+    assert len(threads) > 1
+
+
+def test_a_fleet_keeps_to_its_own_number_of_threads(threads):
+    (X, y), fleet = curved(ROWS), PerKey(threads=1)
+    fleet.learn([1] * 100, X[:100], y[:100])
+    fleet.predict([1] * ROWS, X)
+    assert len(threads) == 1
+
+
+def test_the_first_faulty_row_is_named(threads):
+    (X, y), model = curved(ROWS), LinearFilter(scale=False)
+    model.learn(X[:100], 1e10 * y[:100])
+    X[[ROWS_PER_THREAD + 3, 3 * ROWS_PER_THREAD]] = 1e149
+    with pytest.raises(DivergenceError) as caught:
+        model.predict(X)
+    assert caught.value.row == ROWS_PER_THREAD + 3
