@@ -31,10 +31,12 @@ def by_stream(streams: dict[str, Stream], peers: dict[str, dict[str, float]]) ->
     table = []
     for name, (X, y) in streams.items():
         predictions, lower, upper = adaptree.Forest().run_interval(X, y)
-        best, peer = min((found[name], p) for p, found in peers.items() if p not in NOT_ONLINE)
+        best, peer = min((found[name], p) for p, found in peers.items())
+        online = min(found[name] for p, found in peers.items() if p not in NOT_ONLINE)
         ours, covered = score(y, predictions), 100 * np.mean((lower <= y) & (y <= upper))
-        table.append([name, ours, peer, best, ours / best, covered])
-    header = ["Stream", "Forest", "Best online peer", "Its score", "Ratio", "90% interval covers"]
+        table.append([name, ours, peer, best, ours / best, ours / online, covered])
+    header = ["Stream", "Forest", "Best peer", "Its score", "Ratio", "Over the best online peer's"]
+    header.append("90% interval covers")
     print_table("Score on each stream", header, table)
 
 

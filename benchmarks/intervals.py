@@ -1,5 +1,6 @@
 """The intervals' score and coverage beside two peers, and probabilities beside River's."""
 
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import adaptree
 from benchmarks.common import NO_DATA, Stream, geometric_mean, load_streams, print_table
 
+ONDIL_SECONDS = 120  # It can stall on a stream, which then has no score.
 FIRST, GROWTH, LEVELS = 500, 1.1, (0.05, 0.95)
 CLASSIFIED_ROWS = 5000  # River's forest takes milliseconds for each.
 
@@ -53,12 +55,15 @@ def ondil(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 
     X, scale = X[:, X[:FIRST].std(axis=0) > 0], y[:FIRST].std()
     equation, y = {0: "all", 1: "all"}, y / scale
+    deadline = time.monotonic() + ONDIL_SECONDS
     model = OnlineDistributionalRegression(distribution=Normal(), equation=equation)
     model.fit(X[:FIRST], y[:FIRST])
     bounds = np.zeros((2, len(y)))
     for block in blocks(len(y), 100):
         bounds[:, block] = scale * model.predict_quantile(X[block], np.array(LEVELS)).T
         model.update(X[block], y[block])
+        if time.monotonic() > deadline:
+            raise TimeoutError
     return bounds
 
 
@@ -70,7 +75,7 @@ def by_stream(streams: dict[str, Stream]) -> None:
         for peer in lightgbm, ondil:
             try:
                 others.append(interval_scores(y, y, *peer(X, y)).score)
-            except (ValueError, ArithmeticError, np.linalg.LinAlgError):
+            except (ValueError, ArithmeticError, TimeoutError, np.linalg.LinAlgError):
                 others.append(np.nan)
         table.append([name, 100 * ours.covered, 100 * ours.worst_fifth, ours.score, *others])
     scores = np.array([row[3:] for row in table])

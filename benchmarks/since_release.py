@@ -6,14 +6,16 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.common import generate_dense, print_table, race
+import numpy as np
+
+from benchmarks.common import friedman, generate_dense, print_table, race
 from benchmarks.release import TODAY, importing_from, release_source
 
 ROWS, YOUNG_ROWS, TURNS = 500_000, 20_000, 2
 
 
 def measure() -> dict[str, float]:
-    """Microseconds a row, for whichever release is on the import path."""
+    """Microseconds a row, and one error, for whichever release is on the import path."""
     from adaptree import DAT, DFT, Forest, Lagged, PerKey
 
     X, y = generate_dense(ROWS)
@@ -32,7 +34,15 @@ def measure() -> dict[str, float]:
     jobs["PerKey(DAT), 1,000 keys"] = lambda: PerKey(DAT(), threads=1).run(keys, X, y)
     keys = [row % 1000 for row in range(ROWS)]
     seconds = race(jobs, rounds=2)
-    return {name: 1e6 * seconds[name] / models.get(name, (0, ROWS))[1] for name in jobs}
+    found = {name: 1e6 * seconds[name] / models.get(name, (0, ROWS))[1] for name in jobs}
+    return found | {"Forest: squared error in the 1,000 rows after a change": error_after_change()}
+
+
+def error_after_change() -> float:
+    from adaptree import Forest
+
+    streams = (friedman(11_000, seed, change=10_000) for seed in range(10))
+    return float(np.mean([(Forest().run(X, y) - y)[-1000:] ** 2 for X, y in streams]))
 
 
 def first_run(source: Path, cache: Path) -> float:

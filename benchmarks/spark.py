@@ -49,6 +49,7 @@ PARTS = {
 WARM_UP = [Job(20, 20_000), Job(50, 2000, files=4, streaming=True)]
 SHORT = 10**6  # Rows. A batch of fewer is run three times, and the best time counts.
 TWO_EXECUTORS = "local-cluster[2,1,1024]"
+BATCH_SIZE = "spark.sql.execution.arrow.maxRecordsPerBatch"
 LOOPBACK = "127.0.0.1"
 ROLES: dict[str, Any] = {"key": "sensor", "order_by": "step", "target": "y"}
 
@@ -161,6 +162,7 @@ def measure(spark: Any, model: Any, job: Job, rows: Path, folder: Path) -> tuple
 
     def stream() -> None:
         start_stream(spark, folder / "rows", folder, model).awaitTermination()
+        spark.conf.unset(BATCH_SIZE)  # `run_stream` lowers it, which would slow the next job.
 
     if job.idle:
         shutil.copytree(rows, folder / "rows", ignore=shutil.ignore_patterns("[0-9]*"))

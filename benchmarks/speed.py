@@ -45,7 +45,7 @@ def beside_peers() -> None:
         "DAT, defaults": DAT(),
         "DFT, defaults": DFT(),
     }
-    forest, table = {"Forest": Forest()}, []
+    forest, table = {"Forest": Forest(), "Forest(delays=False)": Forest(delays=False)}, []
     for models, peer, inputs in (
         (forest, "vw-nn", 8),
         (forest, "vw-nn", 32),

@@ -67,3 +67,15 @@ def test_the_first_faulty_row_is_named(threads):
     with pytest.raises(DivergenceError) as caught:
         model.predict(X)
     assert caught.value.row == ROWS_PER_THREAD + 3
+
+
+def test_a_new_model_does_not_wait_for_its_own_lock(threads):
+    found = []
+
+    def predict():
+        found.extend(LinearFilter().predict(np.zeros((ROWS, 2)))[-1] for _ in range(20))
+
+    LinearFilter().predict_one([])  # Compiled first, since that takes long.
+    (thread := threading.Thread(target=predict, daemon=True)).start()
+    thread.join(60)
+    assert found == [0] * 20

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import adaptree
+from adaptree.evaluation import diagnostics
 
 RUN = "run data.csv --target y --json"
 ROWS = 3000
@@ -48,7 +49,7 @@ def test_whole_numbers_that_are_ids(cli, random, stores):
     )
     columns = {"store no": 1000 + store, "price": price, "hour": hour, "y": y}
     before, after = follow(cli, columns, "--categories 'store no'")
-    assert after < before / 2
+    assert after < diagnostics.ID_GAIN**2 * before  # The gain that the hint stands for.
 
 
 @pytest.mark.parametrize(("column", "marker"), [("x", -200), ("y", -999), ("x", 9999.9)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from adaptree import Forest
+from adaptree import Delayed, Forest
 from adaptree.engine import repeats
 from adaptree.inputs.kinds import CATEGORY, NUMBER
 from adaptree.simd.compiling import Kernel
@@ -33,7 +33,7 @@ def naive(X, residuals, size):
 def run(state, X, residuals, found):
     for row in range(len(X)):
         found[row] = repeats.sum_repeats(state, X, row, row)
-        repeats.learn_repeats(state, X, row, row, residuals[row] - found[row], 0.5)
+        repeats.learn_repeats(state, X, row, row, residuals[row] - found[row], 0.5, 1.0)
 
 
 RUN = Kernel(run, cache=False)
@@ -73,3 +73,27 @@ def test_a_smooth_function_of_whole_numbers_is_still_right_between_them(seed):
     model.learn(x[:, None], np.sqrt(x + 5) + 0.05 * random.normal(size=5000))
     between = np.arange(19) + 0.5
     assert_allclose(model.predict(between[:, None]), np.sqrt(between + 5), atol=0.08)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_light_rows_hardly_count(seed):
+    random = np.random.default_rng(seed)
+    x, shops, bad = random.normal(size=20_000), *random.integers(0, [[50], [3]], (2, 20_000))
+    levels, lies = random.normal(size=(2, 50))[:, shops]
+    y = x + levels + 0.3 * random.normal(size=20_000)
+    found = Forest().run(np.c_[x, shops], y + 5 * lies * (bad == 0), np.where(bad, 1, 0.001))
+    assert np.mean((found - y)[10_000:] ** 2) < 0.4
+
+
+@pytest.mark.parametrize("kind", [int, str])
+@pytest.mark.parametrize("delay", [24, 200])
+def test_late_intervals_do_not_count_on_ids_that_are_short_lived(delay, kind):
+    def covered(seed):
+        random, rows = np.random.default_rng(seed), np.arange(15_000)
+        ids = random.permutation(2000)[rows // 10 + random.integers(0, 10, 15_000)]
+        x, noise = random.normal(size=(2, 15_000))
+        y = x + random.normal(size=2000)[ids] + 0.3 * noise
+        _, lower, upper = Delayed(delay=delay).run_interval({"x": x, "id": ids.astype(kind)}, y)
+        return np.mean(((lower <= y) & (y <= upper))[5000:])
+
+    assert 0.88 < np.mean([covered(seed) for seed in range(3)]) < 0.94

@@ -310,3 +310,12 @@ def test_a_wide_model_follows_far_inputs_only_once_it_has_earned_that():
     young, old = typical(reach)
     assert 1.5 < young < 3.5
     assert old > 5
+
+
+def test_a_skewed_input_among_many_is_followed_into_its_tail():
+    def error(draw):
+        random = draw.random
+        X = random.lognormal(size=(4000, 15))
+        return squared_errors(X, 3 * X[:, 0] + random.normal(size=4000))[500:].mean()
+
+    assert typical(error) < 2

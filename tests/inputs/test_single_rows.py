@@ -114,3 +114,14 @@ def test_a_long_queue_slides_on_through_copies_and_batches():
         model.learn_one(X[row], y[row]) if row % 300 else model.learn([X[row]], [y[row]])
     (whole := Delayed(delay=100)).learn(X, y)
     assert fingerprint(model) == fingerprint(whole)
+
+
+def test_a_cell_that_changes_after_its_prediction_is_learned_as_it_now_is():
+    models, cell = (Forest(), Forest()), np.array(1.0)
+    for model in models:
+        model.learn_one([0.0], 1.0)
+    models[0].predict_one([cell])
+    cell[...] = -2
+    for model in models:
+        model.learn_one([cell], 3.0)
+    assert fingerprint(models[0]) == fingerprint(models[1])

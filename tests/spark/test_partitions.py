@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from adaptree import DAT, Lagged, PerKey
+from adaptree.storage.files import from_bytes
 from tests.models import curved, fingerprint
 
 pytest.importorskip("pyspark", reason="needs PySpark: python3 dev.py install spark")
@@ -38,7 +39,7 @@ def test_a_key_may_span_chunks(model):
 
     models = pa.table({"key": list(fleet), "model": found["model"].drop_null()})
     both = pa.concat_tables([models, TABLE.drop_columns("target")], promote_options="default")
-    found = through(partitions.predict_partition, PLAN, [], table=both.sort_by("key"))
+    found = through(partitions.predict_partition, PLAN, from_bytes, table=both.sort_by("key"))
     assert_array_equal(found["prediction"], fleet.predict(KEYS, {"x": X[:, 0]}))
 
 

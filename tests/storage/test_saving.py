@@ -76,7 +76,7 @@ def test_a_newer_file_asks_for_an_upgrade(model, monkeypatch):
         (lambda d, a: d["options"].update(colour=1), "not a valid model"),
         (lambda d, a: d.update({"class": "os.system"}), "no model named"),
         (lambda d, a: d["columns"]["names"].pop(), "do not match"),
-        (lambda d, a: a.pop("model.poll.noise"), "its arrays are"),
+        (lambda d, a: a.pop("model.poll.noise"), "its arrays differ in .*poll.noise"),
         (lambda d, a: a.update({"model.slots": a["model.slots"] * 1000}), "slots"),
         (lambda d, a: a["model.counts"].put(0, 2**63 - 1), "count of rows"),
     ],

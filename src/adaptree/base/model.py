@@ -3,6 +3,7 @@
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -46,7 +47,7 @@ class Model(Inspection, Estimator):
     _columns = NO_COLUMNS
     _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
     _fast_path: FastPath | None = None
-    _vouched: Any = None  # A wrapper's columns, which are known to be those of the fast path.
+    _vouched: Columns | None = None  # A wrapper's columns, known to be those of the fast path.
     _prototypes: Prototypes | None = None  # Once it spawns, its family's arrays come from these.
 
     def __init__(self, *, scale: bool, bounds: Bounds, **options: Any) -> None:
@@ -99,7 +100,7 @@ class Model(Inspection, Estimator):
         if (columns.names, columns.kinds) != (self._columns.names, self._columns.kinds):
             return None
         self._fast_path = self._fast_path or self._new_fast_path()
-        self._vouched = self._fast_path and columns
+        self._vouched = columns if self._fast_path else None
         return self._fast_path
 
     def _new_fast_path(self) -> FastPath | None:
@@ -122,7 +123,9 @@ class Model(Inspection, Estimator):
             if batch.feedback.lags:  # `Lagged` has cut it to size, and takes it back if it fails.
                 return self._advance_known(batch)
             if batch.threads > 1 and len(batch) >= 2 * ROWS_PER_THREAD and not batch.learning:
-                return predict_in_parts(batch, self._advance_known, self._second_reader)
+                # Made now if need be, since the other threads cannot take the lock.
+                make = partial(self._second_reader, self._engine)
+                return predict_in_parts(batch, self._advance_known, make)
             return in_pieces(self, batch, self._advance_known, joins, self._may_diverge)
 
     def _advance_known(self, batch: Batch) -> Result:
@@ -136,10 +139,9 @@ class Model(Inspection, Estimator):
         self._engine.run(Call(X, targets, weights, *asked, *result, batch.feedback))
         return result
 
-    def _second_reader(self) -> Callable[[Batch], Result]:
+    def _second_reader(self, engine: Engine) -> Callable[[Batch], Result]:
         """Predicts from the same learned arrays, with scratch arrays of its own."""
-        engine = self._build(self._columns).sharing(self._engine)
-        return self._twin(_allocated=engine)._advance_known
+        return self._twin(_allocated=self._build(self._columns).sharing(engine))._advance_known
 
     def may_refuse(self, batch: Batch) -> bool:
         return self._may_diverge or bool(self.bounds) or not self._columns.fit(batch.rows)

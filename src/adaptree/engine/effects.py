@@ -31,13 +31,15 @@ SHRINK_RATE, PACE_FADE = 0.3, 0.9995  # Of the steps in a term's shrinkage.
 FIRST_PACE, LEAST_PACE = 1e-3, 1e-12
 LEAST_SHRINKAGE, MOST_SHRINKAGE = 1e-5, 30.0
 NOISE_RATE, NOISE_FLOOR = 0.01, 1e-12
+_CATEGORY_WIDTH = len(PARTS[CATEGORY])
 
 # A key's coefficients are hashed into buckets, where a new one displaces the least known.
 BUCKETS, BUCKET_SIZE = 4096, 4
-# A coefficient is `total / (evidence + its term's shrinkage)`.
-ENTRY = np.dtype([(name, np.float32) for name in ("tag", "evidence", "total")])
+# A coefficient is `total / (evidence + its term's shrinkage)`. It was `born` after so many rows.
+ENTRY = np.dtype([(name, np.float32) for name in ("tag", "evidence", "total", "born")])
 TUNING = np.dtype([(name, np.float64) for name in ("shrinkage", "pace")])
-# `partner` is a slope's place in x, or a pair's other column. From `place` on they are scratch.
+# `partner` is the place in x of a slope's input or of a level's category, or a pair's other column.
+# From `place` on they are scratch.
 TERM = np.dtype(
     [(name, np.int64) for name in ("key", "slot", "column", "partner", "place")]
     + [(name, np.float64) for name in ("tag", "factor", "variance", "part")]
@@ -56,11 +58,12 @@ class Effects(NamedTuple):
 
 def new_effects(kinds: Sequence[int]) -> Effects:
     keys = [column for column, kind in enumerate(kinds) if kind in (CATEGORY, DATETIME)]
-    places = accumulate((len(PARTS[kind]) for kind in kinds), initial=1)
+    places = list(accumulate((len(PARTS[kind]) for kind in kinds), initial=1))
     numbers = [place for place, kind in zip(places, kinds, strict=False) if kind == NUMBER]
     terms = []
     for key, column in enumerate(keys):
-        slots = [(LEVEL, 0), (QUICK, 0), (SHARE, 0)]
+        first_input = places[column] if kinds[column] == CATEGORY else 0
+        slots = [(LEVEL, first_input), (QUICK, 0), (SHARE, 0)]
         if key < PARTNERS:
             slots += [*enumerate(numbers[:PARTNERS], SLOPES), *enumerate(keys[:key], PAIRS)]
         terms += [(key, slot, column, partner, 0, 0, 0, 0, 0) for slot, partner in slots]
@@ -106,6 +109,24 @@ def sum_effects(
 
 
 @rare_step
+def hide_recent(effects: Effects, delay: float, x: np.ndarray) -> float:
+    """What the row last summed would have lacked at this delay, its keys being new since then.
+
+    In x, the inputs of such a category are set to 0.
+    """
+    lacking, then = 0.0, effects.noise[1] - delay
+    for index in range(len(effects.terms)):
+        term = effects.terms[index]
+        if effects.entries[term.key, term.place].born >= then:
+            lacking += term.part
+            for place in range(_CATEGORY_WIDTH if term.slot == LEVEL and term.partner else 0):
+                x[term.partner + place] = 0.0
+        elif term.slot == QUICK:
+            lacking += term.part * delay / (QUICK_DELAY + delay)
+    return lacking
+
+
+@rare_step
 def learn_effects(effects: Effects, residual: float, weight: float) -> None:
     """Learn the model's own scaled error on the row last summed."""
     error, spread, scale = residual, 1 / weight, len(effects.terms) / PRIOR
@@ -125,7 +146,7 @@ def learn_effects(effects: Effects, residual: float, weight: float) -> None:
         gain = term.factor / max(spread - term.variance * term.factor**2, 1 / weight)
         entry.evidence = fade * entry.evidence + gain * term.factor
         entry.total = fade * entry.total + gain * (error + term.part)
-        entry.tag = term.tag
+        entry.tag, entry.born = term.tag, entry.born if fade else rows
         # A step of AdaGrad on the logarithm: shrink less if more of this part would have helped.
         slope = surprise * term.part * term.variance * scale * tuning.shrinkage
         tuning.pace = max(PACE_FADE * tuning.pace + slope * slope, LEAST_PACE)

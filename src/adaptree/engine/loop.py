@@ -158,7 +158,9 @@ def make_kernel(
                     count_error(errors, clamp(plausible - answer, HUGE))
                 if std > 0:
                     follow_error(errors, loop.calibrator, loop.x, heeded, error)
-                    after_update(state, loop, plausible - std * added, target - heeded)
+                    # A late prediction may not have had today's means of recurring numbers.
+                    unexplained = plausible - std * (added - guess.recurring)
+                    after_update(state, loop, unexplained, target - heeded)
                     _learn_effects(loop, X, row, target, relative)
                 if guess.gappy and loop.scaled:
                     missed = target - guess.offset - own
@@ -214,13 +216,15 @@ def _add_effects(loop: Loop, X: np.ndarray, row: int, delay: float) -> None:
         guess.effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, guess.own, delay)
         added = effect_weight(loop.errors[0]) * guess.effect
     guess.ceded = guess.offset + CEDED * added
-    guess.added = guess.offset + added + sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows))
+    guess.recurring = sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows))
+    guess.added = guess.offset + added + guess.recurring
 
 
 @step
 def _learn_effects(loop: Loop, X: np.ndarray, row: int, target: float, weight: float) -> None:
     guess, errors, rows = loop.guess[0], loop.errors[0], int(loop.counts[0].rows)
-    learn_repeats(loop.repeats, X, row, rows, target - guess.own - guess.added, errors.size)
+    error = target - guess.own - guess.added
+    learn_repeats(loop.repeats, X, row, rows, error, errors.size, weight)
     if len(loop.effects.terms):
         follow_effect(errors, guess.effect, target - guess.offset - guess.own)
         learn_effects(loop.effects, target - guess.offset - guess.own, weight)
@@ -274,7 +278,7 @@ def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, li
         follow_scale(loop.history[0], truth, own.centre[0], own.std[0], before, learned)
     counts = loop.counts[0]
     if loop.scaled and loop.long_tails and int(counts.rows) % REACH_STEP == 0:
-        counts.reach = earned_reach(loop.scales, counts.rows, loop.errors[0].square)
+        counts.reach = earned_reach(loop.scales, counts.rows)
     if len(loop.arrivals):
         learn_categories(loop.kinds, loop.categories, loop.arrivals, X, row, target)
 

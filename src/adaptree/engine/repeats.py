@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.engine.effects import mix
+from adaptree.engine.residuals import GOLDEN
 from adaptree.inputs.kinds import NUMBER
 from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.vectors import clamp, unsigned
@@ -80,14 +81,17 @@ def _look_up(repeats: Repeats, j: int, value: float) -> None:
 
 @step
 def learn_repeats(
-    repeats: Repeats, X: np.ndarray, row: int, rows: int, error: float, size: float
+    repeats: Repeats, X: np.ndarray, row: int, rows: int, error: float, size: float, weight: float
 ) -> None:
-    """Learn the scaled error on the row last summed. `size` is that of a typical one."""
-    error = clamp(error, LARGEST_ERROR * size)
+    """Learn the scaled error on the row last summed. `size` is that of a typical one.
+
+    Counts are whole, so a row of less weight than 1 counts in that share of the cases.
+    """
+    error, counts = clamp(error, LARGEST_ERROR * size), weight >= 1 or rows * GOLDEN % 1 < weight
     for j in range(len(repeats.numeric)):
         if rows % TRIAL_CYCLE == 0:
             repeats.columns[j].repeats = 0.0
-        if repeats.found[j].tag:
+        if counts and repeats.found[j].tag:
             _learn_column(repeats, j, X[row, unsigned(repeats.numeric[j])], error, size)
 
 

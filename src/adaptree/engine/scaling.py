@@ -20,7 +20,8 @@ from adaptree.simd.vectors import STRIDE, clamp_lanes, padded
 
 CLIP = 8.0  # Standard deviations from the centre past which a value is far, and at first cut off.
 FIRST_REACH = 2.5  # Where they are cut off for a model that has yet to earn more.
-HEAD_START = 400.0  # Rows, with which a model of up to 8 inputs has earned the usual clip at once.
+# The reach opens steeply past so many rows. With the head start, 8 inputs begin at the usual clip.
+ROWS_PER_INPUT, HEAD_START = 15.0, 200.0
 WILD = 1e6  # Standard deviations past which a value that was not foreseen leaves the moments alone.
 MEMORY = 4000.0  # Changes over which the moments forget.
 WARM_UP = 16  # Values kept at the start, so that a wild one among them can be taken back.
@@ -97,15 +98,15 @@ def input_limits(scales: Scales) -> Vector:
 
 
 @rare_step
-def earned_reach(scales: np.ndarray, rows: float, square: float) -> float:
-    """How far out a model may follow its inputs, given its rows and its mean squared error.
+def earned_reach(scales: np.ndarray, rows: float) -> float:
+    """How far out a model may follow its inputs, once it has learned these rows.
 
-    With many inputs, few rows and a loose fit, the slopes say little about what lies far out.
+    With few rows for each input, the slopes say little about what lies far out.
     """
     varied = -1.0  # The target is no input.
     for group in range(len(scales)):
         varied += total(where(load(scales[group].std, 0) > 0, 1.0, 0.0))
-    return FIRST_REACH + (rows + HEAD_START) / (varied * varied * min(square, 1.0) + 1e-30)
+    return FIRST_REACH + ((rows + HEAD_START) / (ROWS_PER_INPUT * max(varied, 1.0))) ** 4.0
 
 
 @step

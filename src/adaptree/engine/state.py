@@ -60,7 +60,7 @@ class Engine:
         """
         own = self.arrays()
         if not (own.keys() == arrays.keys() if whole else own.keys() >= arrays.keys()):
-            raise ValueError(f"its arrays are {sorted(arrays)}, and should be {sorted(own)}")
+            raise ValueError(f"its arrays differ in {sorted(arrays.keys() ^ own.keys())}")
         for name, given in arrays.items():
             array = own[name]
             if not whole and given.ndim == array.ndim:

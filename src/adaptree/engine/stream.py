@@ -28,7 +28,7 @@ ROW_COUNTS = np.dtype(
 # The scaled prediction for the row at hand: the model's `own`, and what is `added` to it. Of that,
 # the gaps give the `offset`, and the model need not learn what is `ceded`.
 GUESS = np.dtype(
-    [(name, np.float64) for name in ("own", "added", "offset", "ceded", "effect")]
+    [(name, np.float64) for name in ("own", "added", "offset", "ceded", "effect", "recurring")]
     + [(name, np.int64) for name in ("gappy", "is_kept")]
 )
 

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptree.engine.effects import hide_recent
 from adaptree.engine.late import LateSteps
 from adaptree.engine.loop import make_kernel
+from adaptree.engine.residuals import effect_weight
 from adaptree.engine.stream import Loop
 from adaptree.forest.changes import WATCH, has_changed, loosen
 from adaptree.forest.delays import (
@@ -216,6 +218,8 @@ def _test_copy(state: ForestState, loop: Loop, copy: int, truth: float, error: f
     if inverse_std > OUTGROWN * loop.scales[0].inverse_std[0]:
         return
     rescale(state.frozen, copy, loop, x)
+    lacking = effect_weight(loop.errors[0]) * hide_recent(loop.effects, clock.age, x)
+    truth += loop.scales[0].std[0] * lacking
     guess_all(members, first, first + LEARNERS, x)
     guess, cell = members.outputs[first].guess, int(memory.search[0].cell)
     blended[0] = members.outputs[first + REPLAYED].guess - guess

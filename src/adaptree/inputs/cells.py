@@ -51,8 +51,10 @@ class CellReader:
                             return self._read_each(x)
                         cells[place] = convert(cell)
                 # One sum vouches for all: it fails, or is not finite, unless each is a number.
-                if type(total := sum(cells, 0.0)) in PLAIN_NUMBERS and total - total == 0:
+                if type(total := sum(cells, 0.0)) is float and total - total == 0:
                     return cells
+                if type(total) in PLAIN_NUMBERS and total - total == 0:
+                    return list(map(float, cells))  # An array of no dimensions could yet change.
             except (LookupError, TypeError, ArithmeticError):
                 pass
         return self._read_each(x)

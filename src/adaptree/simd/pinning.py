@@ -51,6 +51,7 @@ def words(parts: tuple[Any, ...]) -> list[int]:
     found: list[int] = []
     for part in parts:
         if isinstance(part, np.ndarray):
+            assert part.flags.c_contiguous
             found += address_of(part), *part.shape
         elif isinstance(part, tuple):
             found += words(part)

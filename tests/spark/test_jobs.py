@@ -1,14 +1,7 @@
-"""On real Spark, with two executor processes."""
+"""Batch jobs and mistakes, on real Spark with two executor processes."""
 
-import os
 import re
 import shutil
-import signal
-import subprocess
-import sys
-import time
-from datetime import timedelta
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,91 +10,22 @@ from numpy.testing import assert_array_equal
 from polars.testing import assert_frame_equal
 
 import adaptree
-from adaptree import DAT, Delayed, Forecaster, Forest, Lagged, PerKey
+from adaptree import DAT, Delayed, Forecaster, Lagged, PerKey
 from adaptree.base.wrapper import Wrapper
-from benchmarks.spark import ROLES, local_spark, start_stream, why_not, write_parts
-from tests.models import curved, fingerprint
-from tests.spark import record
+from benchmarks.spark import ROLES, start_stream, why_not, write_parts
+from tests.models import fingerprint
+from tests.spark.frames import (
+    ANSWERS,
+    FEATURES,
+    ROOT,
+    assert_same_models,
+    fetch,
+    fleet_run,
+    output,
+    send,
+)
 
 pytestmark = pytest.mark.skipif(why_not() is not None, reason=f"Spark {why_not()}")
-
-ROOT = Path(__file__).parents[2]
-ROWS = 1200
-BATCH_SIZE = "spark.sql.execution.arrow.maxRecordsPerBatch"
-ANSWERS = ["prediction", "lower", "upper"]
-FEATURES = ["a.b", "count", "flag", "kind", "when"]
-
-
-@pytest.fixture(scope="module")
-def spark(tmp_path_factory):
-    for model in Forest(), DAT():  # Compiled here once, and not by each executor.
-        model.predict_one([])
-    with local_spark(tmp_path_factory.mktemp("spark")) as session:
-        session.conf.set(BATCH_SIZE, 16)  # A key's rows then come in several batches.
-        session.conf.set("spark.sql.session.timeZone", "UTC")
-        yield session
-
-
-@pytest.fixture(scope="module")
-def table():
-    X, y = curved(ROWS)
-    random = np.random.default_rng(0)
-    X[random.random(X.shape) < 0.05] = y[random.random(ROWS) < 0.05] = np.nan
-    columns = {
-        "sensor": random.choice(list("pqrst"), ROWS),
-        "step": np.arange(ROWS),
-        "a.b": X[:, 0],
-        "count": pl.Series(X[:, 1] * 3).cast(pl.Int32, strict=False),
-        "flag": X[:, 2] > 0,
-        "kind": [(None, "u", "v")[i] for i in random.integers(3, size=ROWS)],
-        "when": np.datetime64("2024-03-01", "us") + np.arange(ROWS) * 1234_567_891,
-        "w": random.choice([0, 0.5, 1, 2], ROWS),
-        "y": y,
-    }
-    return pl.DataFrame(columns).fill_nan(None).cast({"when": pl.Datetime("us", "UTC")})
-
-
-@pytest.fixture
-def configure(spark):
-    """Changes a setting of the session for one test."""
-    before = {}
-
-    def change(name, value):
-        before.setdefault(name, spark.conf.get(name))
-        spark.conf.set(name, value)
-
-    yield change
-    for name, value in before.items():
-        spark.conf.set(name, value)
-
-
-def shuffled(table):
-    return table.sample(fraction=1, shuffle=True, seed=0)
-
-
-def send(spark, table):
-    return spark.createDataFrame(shuffled(table).to_arrow())
-
-
-def fetch(frame):
-    return pl.DataFrame(frame.toArrow()).sort("step")
-
-
-def output(spark, folder):
-    return fetch(spark.read.parquet(str(folder / "output")))
-
-
-def fleet_run(model, table, **options):
-    fleet = PerKey(model)
-    rows = table["sensor"], table[FEATURES], table["y"], table["w"]
-    return fleet, np.column_stack(fleet.run_interval(*rows, **options))
-
-
-def assert_same_models(models, fleet):
-    found = adaptree.spark.collect_models(models)
-    assert sorted(found) == sorted(fleet)
-    assert all(fingerprint(found[key]) == fingerprint(fleet[key]) for key in fleet)
-    return found
 
 
 @pytest.mark.parametrize("model", [None, Lagged(DAT(), target_lags=2, input_lags=1)])
@@ -310,130 +234,6 @@ def test_models_that_make_no_fleet_are_refused(spark, keys, depths, message):
     rows = [(key, fingerprint(DAT(depth=depth))) for key, depth in zip(keys, depths, strict=True)]
     with pytest.raises(ValueError, match=message):
         adaptree.spark.collect_models(spark.createDataFrame(rows, "key string, model binary"))
-
-
-def test_a_stream_reports_bad_late_and_diverged_rows_and_goes_on(spark, tmp_path):
-    model = Lagged(DAT(learning_rate=0.01, scale=False), target_lags=1)
-    X, y = curved(200, inputs=1)
-    good = pl.DataFrame({"sensor": "good", "step": range(200), "x": X[:, 0], "y": y, "w": 1.0})
-    wild = good.with_columns(sensor=pl.lit("wild"), x=pl.col("x") * 1e4)
-    good[10, "x"], good[20, "y"], good[30, "w"] = np.inf, -np.inf, -1.0
-    strays = [(None, 1000, 0, 0, 1), ("good", None, 0, 0, 1), ("good", 50, 0, 0, 1)]
-    strays = pl.DataFrame(strays, good.schema, orient="row")
-    rows = pl.concat([good[:101], wild[:101], strays, wild[101:], good[101:]])
-    write_parts(rows, tmp_path / "rows", 2)
-    start_stream(spark, tmp_path / "rows", tmp_path, model, weight="w").awaitTermination()
-
-    found = output(spark, tmp_path)
-    assert len(found) == len(rows)
-    assert_array_equal(found["prediction"].is_null(), found["problem"].is_not_null())
-    assert "diverged" in found.filter(sensor="wild")["problem"][-1]
-    others = found.filter(pl.col("sensor").ne_missing("wild"))
-    assert dict(others.drop_nulls("problem")["step", "problem"].rows()) == {
-        None: "its place in the order is missing",
-        10: "the column 'x' is infinite",
-        20: "the target is infinite",
-        30: "the weight must be 0 or more",
-        50: "it came after later rows of its key, and a Lagged model cannot go back in time",
-        1000: "the key is missing",
-    }
-    X[10], y[20], usable = np.nan, np.nan, ~np.isin(np.arange(200), [10, 20, 30])
-    expected = model.run({"x": X[:, 0]}, y, usable)[usable]
-    assert_array_equal(others["prediction"].drop_nulls(), expected)
-
-
-def test_a_late_row_is_learned_when_it_comes(spark, table, tmp_path):
-    arriving = pl.concat([table[600:], table[:600]])
-    write_parts(arriving, tmp_path / "rows", 2)
-    start_stream(spark, tmp_path / "rows", tmp_path, DAT(), weight="w").awaitTermination()
-    expected = fleet_run(DAT(), arriving)[1][:, 0]
-    assert_array_equal(output(spark, tmp_path)["prediction"], np.roll(expected, 600))
-
-
-DOOMED_QUERY = """
-import sys
-from datetime import timedelta
-from pathlib import Path
-from benchmarks.spark import local_spark, start_stream
-
-folder = Path(sys.argv[1])
-with local_spark(folder, "local[2]") as spark:
-    start_stream(spark, folder / "rows", folder, None, weight="w", coverage=0.9).awaitTermination()
-"""
-
-
-@pytest.mark.skipif(os.name == "nt", reason="needs process groups")
-def test_a_killed_query_goes_on_as_if_unbroken(spark, table, tmp_path):
-    parts = 6
-    write_parts(
-        pl.concat(map(shuffled, table.iter_slices(ROWS // parts))), tmp_path / "rows", parts
-    )
-    checkpoint = tmp_path / "checkpoint"
-    command = [sys.executable, "-c", DOOMED_QUERY, tmp_path]
-    with subprocess.Popen(command, cwd=ROOT, start_new_session=True) as doomed:
-        try:
-            # The worst moment: some keys have stored the third micro-batch, which is not committed.
-            deadline = time.monotonic() + 300
-            while not list(checkpoint.glob("state/0/[01]/3.delta")):
-                assert doomed.poll() is None, "the query ended before it could be killed"
-                assert time.monotonic() < deadline
-                time.sleep(0.005)
-        finally:
-            if doomed.poll() is None:
-                os.killpg(doomed.pid, signal.SIGKILL)
-    assert 2 <= len(list(checkpoint.glob("commits/[0-9]"))) < parts
-
-    query = start_stream(spark, tmp_path / "rows", tmp_path, None, weight="w", coverage=0.9)
-    query.awaitTermination()
-    fleet, expected = fleet_run(None, table)
-    found = output(spark, tmp_path)
-    assert_frame_equal(found[table.columns], table)
-    assert_array_equal(found[ANSWERS], expected)
-    assert_same_models(adaptree.spark.read_models(spark, checkpoint), fleet)
-
-
-def test_a_checkpoint_of_the_first_release_resumes(spark, tmp_path):
-    shutil.unpack_archive(record.ARCHIVE, tmp_path)
-    fleet = adaptree.spark.collect_models(adaptree.spark.read_models(spark, tmp_path))
-    assert fleet.rows_seen == 199  # Two micro-batches, of which the second had a late row.
-
-    batches = []
-    for _ in range(2):  # The one that was not committed, and a new one.
-        record.run_one_batch(spark, tmp_path, lambda answers, _: batches.append(fetch(answers)))
-    found = pl.concat(batches)
-    assert sorted(found["value"]) == list(range(200, 400))
-    assert found.drop_nulls("problem")["value"].to_list() == [200, 300]
-    found = found.drop_nulls("prediction")
-    assert_array_equal(found["prediction"], fleet.run(found["sensor"], found[["x"]], found["y"]))
-    assert_same_models(adaptree.spark.read_models(spark, tmp_path), fleet)
-
-
-def test_a_key_without_rows_expires(spark, configure, table, tmp_path):
-    configure("spark.sql.streaming.noDataMicroBatches.enabled", False)
-    rows = table[:60].with_columns(sensor=pl.Series(["both", "early"] * 10 + ["both"] * 40))
-    write_parts(rows, tmp_path / "rows", 2)
-    for timeout, keys in (timedelta(hours=1), ["both", "early"]), (0.001, ["both"]):
-        folder = tmp_path / str(len(keys))
-        start_stream(spark, tmp_path / "rows", folder, DAT(), timeout=timeout).awaitTermination()
-        models = adaptree.spark.read_models(spark, folder / "checkpoint")
-        assert sorted(row.key for row in models.collect()) == keys
-        assert output(spark, folder)["step"].to_list() == list(range(60))
-
-
-def test_large_models_get_batches_that_arrow_can_hold(spark, configure):
-    texts = [f"string(value) as text{number}" for number in range(12)]
-    rates = spark.readStream.format("rate").load()
-    frame = rates.selectExpr("value sensor", "value step", "1d y", *texts)
-    model = Forest()
-    model.learn_one({text.split()[-1]: "a" for text in texts}, 1.0)
-    size = len(fingerprint(model))
-    for given in 10_000, 0:
-        configure(BATCH_SIZE, given)
-        adaptree.spark.run_stream(frame, **ROLES)
-        assert 2**27 < int(spark.conf.get(BATCH_SIZE)) * size < 2**29
-    configure(BATCH_SIZE, 3)
-    adaptree.spark.run_stream(frame, **ROLES)
-    assert spark.conf.get(BATCH_SIZE) == "3"
 
 
 def test_tied_rows_get_the_same_order_however_they_arrive(spark, table):
