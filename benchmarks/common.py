@@ -78,14 +78,19 @@ def standardised(
 
 
 def race(jobs: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, float]:
-    """Each job's best time in seconds. They take turns, so that a slow spell hits them all."""
-    best = dict.fromkeys(jobs, np.inf)
+    """Each job's best time in seconds."""
+    return {name: min(seconds) for name, seconds in laps(jobs, rounds).items()}
+
+
+def laps(jobs: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, list[float]]:
+    """Each job's times in seconds. They take turns, so that a slow spell hits them all."""
+    seconds: dict[Any, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
             start = time.perf_counter()
             job()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
+            seconds[name].append(time.perf_counter() - start)
+    return seconds
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-import time
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -45,12 +45,10 @@ def error_after_change() -> float:
     return float(np.mean([(Forest().run(X, y) - y)[-1000:] ** 2 for X, y in streams]))
 
 
-def first_run(source: Path, cache: Path) -> float:
+def first_run(source: Path, cache: Path) -> None:
     code = "import adaptree; adaptree.Forest().run([[1], [2]], [1, 2])"
     environment = importing_from(source) | {"NUMBA_CACHE_DIR": str(cache)}
-    start = time.perf_counter()
     subprocess.run([sys.executable, "-c", code], env=environment, cwd=cache.parent, check=True)
-    return time.perf_counter() - start
 
 
 def main(data: Path | None) -> None:
@@ -61,8 +59,9 @@ def main(data: Path | None) -> None:
             found = json.loads(subprocess.check_output(command, env=importing_from(source)))
             best[source] = {name: min(t, best[source].get(name, t)) for name, t in found.items()}
         table = [[name, best[TODAY][name], best[release][name]] for name in best[TODAY]]
-        seconds = [first_run(source, release.parent / f"cache{n}") for n, source in enumerate(best)]
-    table.append(["The Forest's first run, in seconds", *seconds])
+        caches = (release.parent / f"cache{number}" for number in count())
+        seconds = race({s: lambda s=s: first_run(s, next(caches)) for s in best}, rounds=3)
+    table.append(["The Forest's first run, in seconds", *seconds.values()])
     header = ["µs a row of 8 inputs", "Now", "Release 0.1", "Ratio"]
     print_table("Beside release 0.1", header, [[*row, row[1] / row[2]] for row in table])
 

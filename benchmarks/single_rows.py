@@ -7,13 +7,14 @@ from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from river import compose, linear_model, preprocessing
 
 from adaptree import Delayed, Forecaster, Forest, Lagged, PerKey, river
-from benchmarks.common import generate_dense, print_table, race
+from benchmarks.common import generate_dense, laps, print_table
 from benchmarks.peers import as_dicts
 
-ROWS, ROUNDS, KEYS = 5000, 8, 4
+ROWS, ROUNDS, KEYS = 1000, 40, 4
 START = dt.datetime(2024, 1, 1)
 
 
@@ -66,16 +67,13 @@ def main(data: Path | None, count: int = ROWS) -> None:
         f"PerKey, {KEYS} keys": step(PerKey(), numbers),
         "Forecaster(horizon=1)": step(Forecaster(horizon=1), numbers),
     }
-    seconds = race(peers | ours, ROUNDS)
-    table = [
-        [name, 1e6 * seconds[name] / count, seconds["linear"] / seconds[name]] for name in ours
-    ]
-    table.append(
-        [
-            "River, with encoders for the text and the date",
-            1e6 * seconds["encoders"] / count,
-            seconds["linear"] / seconds["encoders"],
-        ]
-    )
+    slowest = {"Forecaster(horizon=1)": ours.pop("Forecaster(horizon=1)")}
+    ours["River, with encoders for the text and the date"] = peers.pop("encoders")
+    table = []
+    for jobs, rounds in (ours, ROUNDS), (slowest, ROUNDS // 8):
+        seconds = laps(peers | jobs, rounds)
+        for name in jobs:  # A round is short beside the machine's slow spells.
+            ratio = np.median(np.divide(seconds["linear"], seconds[name]))
+            table.append([name, 1e6 * np.median(seconds[name]) / count, ratio])
     header = ["Case", "µs a row", "Times as fast as River on 8 numbers"]
     print_table("A prediction and a step of learning, with a Forest", header, table)

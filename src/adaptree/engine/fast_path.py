@@ -39,9 +39,9 @@ class FastPath:
         self._write = partial(struct.Struct(f"{len(kinds)}d").pack_into, X.data, 0)
         self._predicted: Sequence[float] | None = None  # The cells, while they are in the buffer.
 
-        def bind(targets: np.ndarray, **flags: bool) -> Any:
-            results = prediction, _NO_QUANTILES, NO_FEEDBACK
-            call = Pinned(Call(X, targets, NOTHING, delay, NOTHING, *results, **flags))
+        def bind(targets: np.ndarray, keeps_guess: bool = False, reuses_guess: bool = False) -> Any:
+            results = prediction, _NO_QUANTILES, NO_FEEDBACK, keeps_guess, reuses_guess
+            call = Pinned(Call(X, targets, NOTHING, delay, NOTHING, *results))
             return partial(engine.kernel.entry(engine.pinned, call), engine.pinned, call)
 
         self._predict, self._learn = bind(NOTHING, keeps_guess=True), bind(y)

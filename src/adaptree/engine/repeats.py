@@ -67,7 +67,7 @@ def sum_repeats(repeats: Repeats, X: np.ndarray, row: int, rows: int) -> float:
 @rare_step
 def _look_up(repeats: Repeats, j: int, value: float) -> None:
     """Find the value's place, or else that of the one that it would displace."""
-    found, code = repeats.found[j], mix(mix(np.float64(value + 0.0).view(np.int64)))
+    found, code = repeats.found[j], mix(mix(int(np.float64(value + 0.0).view(np.int64))))
     found.tag, found.mean = (code >> 32) % TAGS + 1 if value == value else 0, 0.0
     start, least = code % BUCKETS * BUCKET_SIZE, COUNTS
     for place in range(start, start + BUCKET_SIZE):
