@@ -238,7 +238,7 @@ def _quantile(
     return error_quantile(calibrator.tables[0], place, errors.level, errors.count, chance)
 
 
-@step
+@rare_step
 def _feed_back(loop: Loop, feedback: Feedback, row: int, y: float, prediction: float) -> None:
     """Shift the target into the next row's lags. The prediction stands in for a missing one."""
     if math.isnan(y) and loop.counts[0].rows > 0:

@@ -62,7 +62,7 @@ from adaptree.forest.replay import (
     new_replay,
     uniform,
 )
-from adaptree.simd.compiling import step
+from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.lane_math import total
 from adaptree.simd.lanes import LANES, aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, clamp
@@ -147,14 +147,12 @@ def update(
         correct_blend(state.delays.bins[0], state.blended, error, noise, outlier)
         keep(replay, x, target, weight)
         draws = int(effort(replay) + uniform(replay))
-    # One loop for the row at hand and those drawn, so that `learn` is compiled once.
-    member, error = ONLINE, target - state.blended[STRIDE]
-    for turn in range(1 + draws):
-        if turn:
-            member, x, (target, weight) = REPLAYED, replay.x, draw(replay)
-            guess_all(members, REPLAYED, REPLAYED + 1, x)
-            error = target - members.outputs[REPLAYED].guess
-        learn(members, member, x, target, error, weight, memory.relevance)
+    learn(members, ONLINE, x, target, target - state.blended[STRIDE], weight, memory.relevance)
+    for _ in range(draws):
+        target, weight = draw(replay)
+        guess_all(members, REPLAYED, REPLAYED + 1, replay.x)
+        error = target - members.outputs[REPLAYED].guess
+        learn(members, REPLAYED, replay.x, target, error, weight, memory.relevance)
     if counts.rows % UPKEEP == 0 or counts.slots > slots:
         restretch(memory.relevance, memory.stretches, counts.slots - 1)
 
@@ -173,7 +171,7 @@ def _lasting(members: Members, member: int, blended: np.ndarray) -> float:
     return members.outputs[member].guess + weights[0] * blended[1] + weights[1] * blended[2]
 
 
-@step
+@rare_step
 def predict_late(state: ForestState, prediction: float, delay: float) -> float:
     if not state.late:
         return prediction
@@ -210,7 +208,7 @@ def test_late(state: ForestState, loop: Loop, truth: float, error: float) -> Non
             renew(frozen, copy, loop.scales, memory.arrivals, state.unit[0], rows)
 
 
-@step
+@rare_step
 def _test_copy(state: ForestState, loop: Loop, copy: int, truth: float, error: float) -> None:
     members, memory, blended, x = state.members, state.memory, state.blended, state.replay.x
     clock, frames, first = state.frozen.clocks[copy], state.frozen.frames, LEARNERS * (1 + copy)

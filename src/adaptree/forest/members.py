@@ -43,7 +43,7 @@ from adaptree.forest.trees import (
     open_slot,
 )
 from adaptree.forest.warps import Warps, correct_warp, locate, new_warps, warp, warp_variance
-from adaptree.simd.compiling import step
+from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.lane_math import maximum, total, where
 from adaptree.simd.lanes import LANES, aligned_zeros, item, load, store
 from adaptree.simd.vectors import clamp, dot, inner, unsigned
@@ -128,7 +128,7 @@ def new_members(inputs: int, depth: int, trees: int, seed: int, count: int) -> M
     )
 
 
-@step
+@rare_step
 def guess_all(members: Members, first: int, stop: int, x: np.ndarray) -> None:
     """Fill the outputs of these members, of which the first has the most slots."""
     warps, trees, ensemble, values = members.warps, members.trees, members.ensemble, members.values
@@ -160,7 +160,7 @@ def outlier_limit(members: Members, member: int, error: float) -> float:
     return members.outliers[member] if abs(error) > EVENT else OUTLIER
 
 
-@step
+@rare_step
 def learn(
     members: Members,
     member: int,
@@ -271,7 +271,7 @@ def _open_slots(members: Members, member: int, x: np.ndarray) -> None:
             open_slot(members.trees, bundle, slot, counts.slots, boldness)
 
 
-@step
+@rare_step
 def freeze(members: Members, first: int) -> None:
     """Copy the learners' weights to the members from `first` on."""
     _copy(members.trees.weights, len(members.counts), first)

@@ -20,7 +20,7 @@ import numpy as np
 from numba.core import config
 from numba.extending import register_jitable
 
-from adaptree.simd.pipeline import KernelPipeline, StepPipeline
+from adaptree.simd.pipeline import KernelPipeline, RareStepPipeline, StepPipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,9 +29,9 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,  # It would be one more copy of each function to compile.
     "_nrt": False,
-    "pipeline_class": KernelPipeline,
 }
-_STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": StepPipeline}
+_KERNEL_OPTIONS = _OPTIONS | {"nogil": True, "pipeline_class": KernelPipeline}
+_STEP_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
 _PACKAGE = __name__.partition(".")[0]
 _COMPILING = threading.Lock()
 # Numba's objects are kept here, out of reach of tools that walk a model to measure its memory.
@@ -41,12 +41,12 @@ _DISPATCHERS: list[Any] = []
 
 def step(function: Function) -> Function:
     """Make a function callable from kernels. From Python it stays an ordinary function."""
-    return register_jitable(forceinline=True, **_STEP_OPTIONS)(function)
+    return register_jitable(**_STEP_OPTIONS, pipeline_class=StepPipeline)(function)
 
 
 def rare_step(function: Function) -> Function:
-    """A step that is seldom taken, or taken from many places, so not worth inlining."""
-    return register_jitable(**_STEP_OPTIONS)(function)
+    """A step that is long, seldom taken or taken from many places, so not worth inlining."""
+    return register_jitable(**_STEP_OPTIONS, pipeline_class=RareStepPipeline)(function)
 
 
 class Kernel:
@@ -75,9 +75,9 @@ class Kernel:
         # Numba names the cache file after the function, and misses edits to steps in other files.
         self._function.__qualname__ = f"{self._name}_{_fingerprint(self._function)}"
         try:
-            dispatcher = numba.njit(cache=self._cache, nogil=True, **_OPTIONS)(self._function)
+            dispatcher = numba.njit(cache=self._cache, **_KERNEL_OPTIONS)(self._function)
         except RuntimeError:  # No folder can be written to, not even the user's cache.
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
+            dispatcher = numba.njit(**_KERNEL_OPTIONS)(self._function)
         _DISPATCHERS.append(dispatcher)  # It owns the machine code.
         if hasattr(dispatcher, "_cache"):
             _adapt_cache(dispatcher._cache)

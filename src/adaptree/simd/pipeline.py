@@ -16,6 +16,15 @@ _UNUSED_PASSES = {"inline_closure_likes", "nopython_rewrites", "inline_overloads
 
 
 class _StepLibrary(codegen.JITCodeLibrary):
+    inlining: str  # LLVM's attribute.
+
+    def add_ir_module(self, module: Any) -> None:
+        """Numba's own flag passes to all that a function calls, which it then compiles twice."""
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add(self.inlining)
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -69,12 +78,18 @@ class KernelPipeline(_Pipeline):
 
 
 class StepPipeline(_Pipeline):
+    inlining = "alwaysinline"
+
     def compile_extra(self, function: Any) -> Any:
         state = self.state
         state.library = _StepLibrary(state.targetctx.codegen(), function.__name__)
-        state.flags.no_compile = True
+        state.library.inlining, state.flags.no_compile = self.inlining, True
         # Callers find it by its entry point. It has none, so any built-in method of its own serves.
         key = state.library.__sizeof__
         result = super().compile_extra(function)._replace(entry_point=key)
         state.targetctx.insert_user_function(key, result.fndesc, [state.library])
         return result
+
+
+class RareStepPipeline(StepPipeline):
+    inlining = "noinline"
