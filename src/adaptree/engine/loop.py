@@ -6,16 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.effects import learn_effects, sum_effects
+from adaptree.engine.corrections import add_corrections, learn_corrections
 from adaptree.engine.encoding import expand, learn_categories
 from adaptree.engine.late import NO_LATE_STEPS, LateSteps
 from adaptree.engine.missing import fill_gaps, has_met_gaps, learn_gaps
 from adaptree.engine.quantiles import Calibrator, error_quantile, place_row
-from adaptree.engine.repeats import learn_repeats, sum_repeats
 from adaptree.engine.residuals import (
     count_error,
-    effect_weight,
-    follow_effect,
     follow_error,
     is_failing,
 )
@@ -52,8 +49,6 @@ FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many l
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
-# The model need not learn what the effects explain. Left a little, it still anchors their sum.
-CEDED = 0.9
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
 REACH_STEP = 16
 SAMPLE_STEP = 61  # Rows between samples. It is prime, so that it avoids the data's own cycles.
@@ -108,7 +103,7 @@ def make_kernel(
             if not (call.reuses_guess and guess.is_kept):
                 guess.gappy, guess.offset = _prepare(loop, X, row)
                 guess.own = predict(state, loop.x, loop.raw)
-                _add_effects(loop, X, row, delay)
+                add_corrections(loop, X, row, delay)
             guess.is_kept = call.keeps_guess and delay == 0
             own, added = guess.own, guess.added
             prediction = heeded = own + added
@@ -161,7 +156,7 @@ def make_kernel(
                     # A late prediction may not have had today's means of recurring numbers.
                     unexplained = plausible - std * (added - guess.recurring)
                     after_update(state, loop, unexplained, target - heeded)
-                    _learn_effects(loop, X, row, target, relative)
+                    learn_corrections(loop, X, row, target, relative)
                 if guess.gappy and loop.scaled:
                     missed = target - guess.offset - own
                     learn_gaps(loop.gaps, loop.scales, plausible, missed, relative)
@@ -206,28 +201,6 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
         store(loop.raw, j, raw)
         store(loop.x, j, x)
     return gappy, 0.0 if loop.fixed_rate else offset
-
-
-@step
-def _add_effects(loop: Loop, X: np.ndarray, row: int, delay: float) -> None:
-    """Finish the guess with what the row's categories and recurring numbers add."""
-    guess, added = loop.guess[0], 0.0
-    if len(loop.effects.terms):
-        guess.effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, guess.own, delay)
-        added = effect_weight(loop.errors[0]) * guess.effect
-    guess.ceded = guess.offset + CEDED * added
-    guess.recurring = sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows))
-    guess.added = guess.offset + added + guess.recurring
-
-
-@step
-def _learn_effects(loop: Loop, X: np.ndarray, row: int, target: float, weight: float) -> None:
-    guess, errors, rows = loop.guess[0], loop.errors[0], int(loop.counts[0].rows)
-    error = target - guess.own - guess.added
-    learn_repeats(loop.repeats, X, row, rows, error, errors.size, weight)
-    if len(loop.effects.terms):
-        follow_effect(errors, guess.effect, target - guess.offset - guess.own)
-        learn_effects(loop.effects, target - guess.offset - guess.own, weight)
 
 
 @rare_step

@@ -131,7 +131,8 @@ def _fingerprint(kernel: Callable[..., Any]) -> str:
             if function.__module__.startswith(_PACKAGE):
                 pending += [function.__globals__.get(name) for name in function.__code__.co_names]
                 pending += [cell.cell_contents for cell in function.__closure__ or ()]
-    files = {Path(__file__), *(Path(function.__code__.co_filename) for function in reached)}
+    files = {Path(function.__code__.co_filename) for function in reached}
+    files |= set(Path(__file__).parent.glob("*.py"))  # They say how any kernel is laid out.
     digest = hashlib.sha256(" ".join(sorted(function.__name__ for function in reached)).encode())
     for file in sorted(filter(Path.is_file, files)):
         digest.update(file.read_bytes())

@@ -19,7 +19,7 @@ class _StepLibrary(codegen.JITCodeLibrary):
     inlining: str  # LLVM's attribute.
 
     def add_ir_module(self, module: Any) -> None:
-        """Numba's own flag passes to all that a function calls, which it then compiles twice."""
+        """Numba's `forceinline` would pass to all that a step calls, and compile that twice."""
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add(self.inlining)
