@@ -24,6 +24,7 @@ PARTNERS = 8  # Only so many keys have slopes and pairs, in so many columns, whi
 LEVEL, QUICK, SHARE, SLOPES, PAIRS, TERMS = 0, 1, 2, 3, 3 + PARTNERS, 3 + 2 * PARTNERS
 SLOW_FADE, QUICK_FADE = 0.9995, 0.8  # What a coefficient keeps of its evidence, at each use.
 QUICK_DELAY = 100.0  # At this delay the quick levels count half.
+BARELY_KNOWN = 1.5  # A key younger than so many delays has learned most of its effect within one.
 LARGEST_FACTOR = 2.0  # In standard deviations, for a share. Slopes go twice as far.
 
 PRIOR = 0.05  # The variance of a row's terms together at the start, as a share of the noise.
@@ -114,7 +115,7 @@ def hide_recent(effects: Effects, delay: float, x: np.ndarray) -> float:
 
     In x, the inputs of such a category are set to 0.
     """
-    lacking, then = 0.0, effects.noise[1] - delay
+    lacking, then = 0.0, effects.noise[1] - BARELY_KNOWN * delay
     for index in range(len(effects.terms)):
         term = effects.terms[index]
         if effects.entries[term.key, term.place].born >= then:
