@@ -24,7 +24,7 @@ def usable_cores() -> int:
 
 def predict_in_parts(batch: Batch, own: Advance, make: Callable[[], Advance]) -> Result:
     """Rows that are not learned, in any order. Further threads get their `Advance` from `make`."""
-    result, faults = Result.blank(batch), []
+    result = Result.blank(batch)
     idle: SimpleQueue[Advance] = SimpleQueue()
     idle.put(own)
 
@@ -37,19 +37,22 @@ def predict_in_parts(batch: Batch, own: Advance, make: Callable[[], Advance]) ->
         try:
             result.put(part, advance(batch.take(part)))
         except RowError as error:
-            faults.append(error.at(start + (error.row or 0)))
-        idle.put(advance)
+            raise error.at(start + (error.row or 0)) from None
+        finally:
+            idle.put(advance)
 
     threads = min(batch.threads, len(batch) // ROWS_PER_THREAD)
     share(predict, range(0, len(batch), ROWS_PER_THREAD), threads)
-    if faults:
-        raise min(faults, key=lambda fault: fault.row or 0)
     return result
 
 
 def share(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> None:
-    """Do every job. If one raises, no more are started, and those under way are waited for."""
+    """Do every job. Of several faults in rows the earliest is raised, whatever the timing.
+
+    After any other error no more jobs are started, and those under way are waited for.
+    """
     waiting = deque(jobs)
+    faults: list[RowError] = []
 
     def drain() -> None:
         try:
@@ -58,15 +61,21 @@ def share(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> Non
                     job = waiting.popleft()
                 except IndexError:
                     return
-                work(job)
+                try:
+                    work(job)
+                except RowError as fault:
+                    faults.append(fault)
         finally:
             waiting.clear()
 
     helpers = min(threads, len(waiting)) - 1
     if helpers < 1:
-        return drain()
-    with ThreadPoolExecutor(helpers) as pool:
-        futures = [pool.submit(drain) for _ in range(helpers)]
-        drain()  # On the caller's thread too, which is the one that sees Ctrl-C.
-    for future in futures:
-        future.result()
+        drain()
+    else:
+        with ThreadPoolExecutor(helpers) as pool:
+            futures = [pool.submit(drain) for _ in range(helpers)]
+            drain()  # On the caller's thread too, which is the one that sees Ctrl-C.
+        for future in futures:
+            future.result()
+    if faults:
+        raise min(faults, key=lambda fault: fault.row or 0)

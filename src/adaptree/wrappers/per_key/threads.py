@@ -20,8 +20,7 @@ def advance_each(
     result: Result,
     threads: int | None,
 ) -> None:
-    """Give each model its rows. Of several faults the earliest is raised, whatever the timing."""
-    faults: list[RowError] = []
+    """Give each model its rows."""
     threads = threads or usable_cores()
     batch = batch.but(threads=threads if len(models) == 1 else 1)
 
@@ -31,12 +30,10 @@ def advance_each(
             result.put(index, models[key].advance(batch.take(index)))
         except RowError as error:
             problem = f"for the key {key!r}, {error.problem}"
-            faults.append(type(error)(problem, int(index[error.row or 0]), error.column))
+            raise type(error)(problem, int(index[error.row or 0]), error.column) from None
 
     sizes = {key: len(groups[key]) for key in models}
     if sum(sizes.values()) < max(THREADED_ROWS, THREADED_ROWS_PER_KEY * len(models)):
         threads = 1
     # The longest first, so that the threads finish together.
     share(advance, sorted(models, key=lambda key: -sizes[key]), threads)
-    if faults:
-        raise min(faults, key=lambda fault: fault.row or 0)
