@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     )
     from adaptree.filters.gaussian import GaussianKernelRegressor
     from adaptree.filters.spline import SplineFilter
+    from adaptree.forecaster import Forecaster
     from adaptree.forest.model import Forest
     from adaptree.trees.ctw import CTW
     from adaptree.trees.dat import DAT
     from adaptree.trees.dft import DFT
     from adaptree.wrappers.delayed import Delayed
-    from adaptree.wrappers.forecaster import Forecaster
     from adaptree.wrappers.lagged import Lagged
     from adaptree.wrappers.per_key import PerKey
 

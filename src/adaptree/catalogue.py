@@ -19,7 +19,7 @@ CLASSES = {
     "GaussianKernelRegressor": "adaptree.filters.gaussian",
     "Lagged": "adaptree.wrappers.lagged.model",
     "Delayed": "adaptree.wrappers.delayed.model",
-    "Forecaster": "adaptree.wrappers.forecaster.model",
+    "Forecaster": "adaptree.forecaster.model",
     "PerKey": "adaptree.wrappers.per_key.fleet",
 }
 """The module of each class that can be saved."""

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
+from adaptree.forecaster import state
 from adaptree.storage.snapshots import revive
-from adaptree.wrappers.forecaster import state
 from tests.models import fingerprint
 
 ROWS = 400

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from adaptree.forecaster import intervals, ridge, smoothing, weights
+from adaptree.forecaster.clock import find_clock
 from adaptree.simd.compiling import Kernel
-from adaptree.wrappers.forecaster import intervals, ridge, smoothing, weights
-from adaptree.wrappers.forecaster.clock import find_clock
 from tests.naive import forecaster as naive
 
 absorb, look_ahead = (

@@ -84,7 +84,7 @@ def forecast(
     from adaptree.evaluation import models
     from adaptree.evaluation.checkpoint import Checkpoint
     from adaptree.evaluation.roles import find_all
-    from adaptree.wrappers.forecaster import Forecaster
+    from adaptree.forecaster import Forecaster
 
     if resume:
         state = Checkpoint.load(resume)

@@ -7,9 +7,9 @@ import numpy as np
 
 from adaptree.evaluation.scores import rounded
 from adaptree.evaluation.timetable import Timetable
+from adaptree.forecaster import Forecast, Summary
 from adaptree.inputs.kinds import KIND_NAMES, MISSING
 from adaptree.inputs.rows import Rows
-from adaptree.wrappers.forecaster import Forecast, Summary
 
 INNER_COVERAGE = 0.5
 

@@ -9,6 +9,7 @@ from adaptree.errors import InputError
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER
 from adaptree.inputs.rows import NOTHING, Rows, read_rows
 
+MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
 LATEST = 253_402_300_800.0  # The year 10,000. Larger numbers are not seconds.
 DATED_INDEXES = ("DatetimeIndex", "PeriodIndex")
 NOT_A_TIME = "a time must be a date or a number of seconds"

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.inputs.kinds import NUMBER
-from adaptree.simd.compiling import Kernel, rare_step, step
-from adaptree.wrappers.forecaster.channels import (
+from adaptree.forecaster.channels import (
     LOGARITHM,
     PLAIN,
     VIEWS,
@@ -21,7 +19,7 @@ from adaptree.wrappers.forecaster.channels import (
     from_logarithm,
     observe,
 )
-from adaptree.wrappers.forecaster.events import (
+from adaptree.forecaster.events import (
     ANSWER,
     CORRECTED,
     MODELLED,
@@ -32,16 +30,18 @@ from adaptree.wrappers.forecaster.events import (
     Events,
     describe,
 )
-from adaptree.wrappers.forecaster.origins import (
+from adaptree.forecaster.origins import (
     Experts,
     begin,
     finish,
     learn_corrections,
     score_smoothers,
 )
-from adaptree.wrappers.forecaster.replay import GOLDEN, Replay, draw, is_due, offer, scatter
-from adaptree.wrappers.forecaster.smoothing import absorb
-from adaptree.wrappers.forecaster.weights import is_time_to_reweigh, reweigh, start_afresh
+from adaptree.forecaster.replay import GOLDEN, Replay, draw, is_due, offer, scatter
+from adaptree.forecaster.smoothing import absorb
+from adaptree.forecaster.weights import is_time_to_reweigh, reweigh, start_afresh
+from adaptree.inputs.kinds import NUMBER
+from adaptree.simd.compiling import Kernel, rare_step, step
 
 FEWEST_FOR_FLOOR = 10  # After so many steps, a target that has never been negative stays so.
 # A target further than so many ranges from all before it is cut off there, or its echo would come

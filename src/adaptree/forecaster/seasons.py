@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from adaptree.errors import check_number
+from adaptree.forecaster.clock import Clock
+from adaptree.forecaster.steps import DAY, HOUR, MINUTE, YEAR
 from adaptree.option_names import option
-from adaptree.wrappers.forecaster.clock import Clock
-from adaptree.wrappers.forecaster.steps import DAY, HOUR, MINUTE, YEAR
 
 Seasons = tuple[float, ...]
 

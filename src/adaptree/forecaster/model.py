@@ -13,16 +13,16 @@ from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.errors import InputError, check_integer
+from adaptree.forecaster.seasons import check_seasons
+from adaptree.forecaster.series import Series, known_columns
+from adaptree.forecaster.steps import check_step, read_step
+from adaptree.forecaster.summary import Summary, summarise
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name, read_outcome
 from adaptree.inputs.times import read_times
 from adaptree.option_names import option
 from adaptree.storage.snapshots import Snapshot
-from adaptree.wrappers.forecaster.seasons import check_seasons
-from adaptree.wrappers.forecaster.series import Series, known_columns
-from adaptree.wrappers.forecaster.steps import check_step, read_step
-from adaptree.wrappers.forecaster.summary import Summary, summarise
 
 MAX_HORIZON = 10_000
 MAX_KNOWN = 100  # The regressions' time and memory grow with the square of this.

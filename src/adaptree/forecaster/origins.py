@@ -9,11 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.simd.compiling import rare_step
-from adaptree.simd.vectors import inner, padded
-from adaptree.wrappers.forecaster.channels import PLAIN, VIEWS
-from adaptree.wrappers.forecaster.ridge import Ridge, learn, new_ridge
-from adaptree.wrappers.forecaster.smoothing import (
+from adaptree.forecaster.channels import PLAIN, VIEWS
+from adaptree.forecaster.ridge import Ridge, learn, new_ridge
+from adaptree.forecaster.smoothing import (
     CHANGE,
     OPINIONS,
     PARTS,
@@ -23,7 +21,9 @@ from adaptree.wrappers.forecaster.smoothing import (
     look_ahead,
     new_bank,
 )
-from adaptree.wrappers.forecaster.weights import Weights, combine, new_weights, score
+from adaptree.forecaster.weights import Weights, combine, new_weights, score
+from adaptree.simd.compiling import rare_step
+from adaptree.simd.vectors import inner, padded
 
 LOSS_RATE, SHARPNESS = 0.005, 25.0
 LATEST_CHANGES = 2

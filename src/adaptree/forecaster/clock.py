@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptree.forecaster.steps import DAY, HOUR, MINUTE, Step, days_of_month, find_step
 from adaptree.inputs.times import as_dates
-from adaptree.wrappers.forecaster.steps import DAY, HOUR, MINUTE, Step, days_of_month, find_step
 
 # 1 March 2000. Counted from here, years of 365.25 days put each leap day where the calendar does.
 ANCHOR, ANCHOR_WEEKDAY = 951_868_800.0, 2

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.simd.compiling import Kernel, rare_step, step
-from adaptree.wrappers.forecaster.events import ANSWER, MODELLED, REPEATED, TEST
-from adaptree.wrappers.forecaster.intervals import (
+from adaptree.forecaster.events import ANSWER, MODELLED, REPEATED, TEST
+from adaptree.forecaster.intervals import (
     PHASES,
     Intervals,
     band_size,
@@ -17,7 +16,7 @@ from adaptree.wrappers.forecaster.intervals import (
     quantile,
     record,
 )
-from adaptree.wrappers.forecaster.weights import (
+from adaptree.forecaster.weights import (
     Weights,
     combine,
     is_time_to_reweigh,
@@ -26,6 +25,7 @@ from adaptree.wrappers.forecaster.weights import (
     score,
     start_afresh,
 )
+from adaptree.simd.compiling import Kernel, rare_step, step
 
 LOSS_RATE, SHARPNESS = 0.002, 15.0
 SCORE_RATE = 0.001

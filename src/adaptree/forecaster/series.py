@@ -8,24 +8,24 @@ import numpy as np
 from adaptree.base.estimator import Estimator
 from adaptree.base.protocol import Batch, Result
 from adaptree.errors import InputError, RowError
+from adaptree.forecaster import history
+from adaptree.forecaster.channels import WIDTHS
+from adaptree.forecaster.clock import Clock, find_clock, goes_back_for_winter
+from adaptree.forecaster.history import FIRST_KNOWN, TARGET, TIME, WEIGHT
+from adaptree.forecaster.seasons import (
+    Seasons,
+    calendar_seasons,
+    check_seasons,
+    observed_seasons,
+)
+from adaptree.forecaster.state import Steps, new_state
+from adaptree.forecaster.steps import Step
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.kinds import DATETIME
 from adaptree.inputs.rows import NOTHING
 from adaptree.inputs.times import as_dates, check_times
 from adaptree.option_names import option
 from adaptree.storage.migrations import Arrays
-from adaptree.wrappers.forecaster import history
-from adaptree.wrappers.forecaster.channels import WIDTHS
-from adaptree.wrappers.forecaster.clock import Clock, find_clock, goes_back_for_winter
-from adaptree.wrappers.forecaster.history import FIRST_KNOWN, TARGET, TIME, WEIGHT
-from adaptree.wrappers.forecaster.seasons import (
-    Seasons,
-    calendar_seasons,
-    check_seasons,
-    observed_seasons,
-)
-from adaptree.wrappers.forecaster.state import Steps, new_state
-from adaptree.wrappers.forecaster.steps import Step
 
 LONGEST_DELAY = 1_000_000
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from adaptree.base.protocol import Batch, Result, Stateful
 from adaptree.errors import RowError
+from adaptree.forecaster.channels import HUGE, new_channels
+from adaptree.forecaster.events import ANSWER, REPLAY, input_names, new_events
+from adaptree.forecaster.kernel import PROGRESS, Tracker, track
+from adaptree.forecaster.mixer import Mixer, mix, new_mixer
+from adaptree.forecaster.origins import LATEST_CHANGES, new_experts
+from adaptree.forecaster.replay import new_replay
+from adaptree.forecaster.seasons import Seasons
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.kinds import NUMBER
 from adaptree.inputs.rows import NOTHING
 from adaptree.storage.migrations import Arrays
-from adaptree.wrappers.forecaster.channels import HUGE, new_channels
-from adaptree.wrappers.forecaster.events import ANSWER, REPLAY, input_names, new_events
-from adaptree.wrappers.forecaster.kernel import PROGRESS, Tracker, track
-from adaptree.wrappers.forecaster.mixer import Mixer, mix, new_mixer
-from adaptree.wrappers.forecaster.origins import LATEST_CHANGES, new_experts
-from adaptree.wrappers.forecaster.replay import new_replay
-from adaptree.wrappers.forecaster.seasons import Seasons
 
 BAND_GROWTH = 1.5
 ROWS_PER_CALL = 256  # Each row makes a dozen for the model, and those should stay in the cache.

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptree.forecaster.channels import LOGARITHM, PLAIN, VIEWS, Channels
+from adaptree.forecaster.origins import KNOWN_FEATURES, Experts
+from adaptree.forecaster.smoothing import CHANGE, FIRST_LEVEL, LAST_SEASON, PARTS
 from adaptree.inputs.kinds import NUMBER
 from adaptree.simd.compiling import rare_step
-from adaptree.wrappers.forecaster.channels import LOGARITHM, PLAIN, VIEWS, Channels
-from adaptree.wrappers.forecaster.origins import KNOWN_FEATURES, Experts
-from adaptree.wrappers.forecaster.smoothing import CHANGE, FIRST_LEVEL, LAST_SEASON, PARTS
 
 # A forecast for one of the caller's rows; an earlier forecast whose truth has come, with NaN for
 # that if the step was a gap; and an old row for the inner model to learn.

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.wrappers.forecaster.clock import Clock
-from adaptree.wrappers.forecaster.seasons import Seasons
-from adaptree.wrappers.forecaster.state import State
+from adaptree.forecaster.clock import Clock
+from adaptree.forecaster.seasons import Seasons
+from adaptree.forecaster.state import State
 
 LEAST_GAIN = 0.02  # A season helps if it lowers the best smoother's error by this share.
 
