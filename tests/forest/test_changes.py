@@ -14,9 +14,9 @@ SEEDS = range(5)
 
 
 def alarms(predictions, errors):
-    watch = np.zeros(1, changes.WATCH).view(np.recarray)[0]
+    watch = np.zeros(1, changes.CUSUM).view(np.recarray)[0]
     rows = enumerate(zip(predictions, errors, strict=True))
-    return [t for t, row in rows if changes.has_changed(watch, *row, 1.0)]
+    return [t for t, row in rows if changes.cusum_detects_change(watch, *row, 1.0)]
 
 
 def test_errors_that_go_against_the_predictions_are_a_change_and_noise_is_none():
@@ -31,7 +31,7 @@ def test_errors_that_go_against_the_predictions_are_a_change_and_noise_is_none()
     assert false <= 3
 
 
-def test_loosening_multiplies_the_online_members_variances_up_to_their_priors():
+def test_inflation_multiplies_the_online_members_variances_up_to_their_priors():
     model = Forest(trees=11)
     model.learn(*curved(3000, inputs=40))
     members = model._engine.state.members
@@ -40,18 +40,18 @@ def test_loosening_multiplies_the_online_members_variances_up_to_their_priors():
     linear, groups = members.linear.covariance[0].copy(), np.arange(48) // 36 * 36
     trees[:2] *= 1e-3  # So that none reaches its bound.
     members.trees.covariances[:] = trees
-    Kernel(lambda members: changes.loosen(members), cache=False)(members)
+    Kernel(lambda members: changes.inflate_variances(members), cache=False)(members)
 
-    def loosened(covariance, prior):
+    def inflated(covariance, prior):
         factors = np.sqrt((prior / covariance.diagonal()).clip(1, 10))
         return covariance * np.outer(factors, factors)
 
     trees[:2] *= 10
     amplitudes[:2] = np.minimum(10 * amplitudes[:2], members.warps.amplitude_priors[:2, None])
-    mixer[0] = loosened(mixer[0], 0.08)
+    mixer[0] = inflated(mixer[0], 0.08)
     for start in np.unique(groups):
         block = linear[groups == start, : np.sum(groups == start)]
-        linear[groups == start, : len(block)] = loosened(block, 3)
+        linear[groups == start, : len(block)] = inflated(block, 3)
     expected = trees, amplitudes, mixer, linear
     for found, wanted in zip((*arrays, members.linear.covariance[0]), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-5)
@@ -64,4 +64,4 @@ def test_new_inputs_that_take_over_are_learned_in_a_few_thousand_rows(delays):
         old, new = (Forest(delays=delays).run(X[t:], y[t:]) - y[t:] for t in (0, 8000))
         return np.mean(old[-3000:] ** 2) / np.mean(new[-3000:] ** 2)
 
-    assert np.median([ratio(seed) for seed in SEEDS]) < 1.75  # Unloosened, it is over 2.
+    assert np.median([ratio(seed) for seed in SEEDS]) < 1.75  # Without inflation, it is over 2.

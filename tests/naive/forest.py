@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from adaptree.forest.hyperparameters import hyperparameter
+from adaptree.forest.ensemble import hyperparameter
 from tests.naive.quantiles import NaiveCalibrator
 
 STEP = 1e-30
@@ -162,7 +162,7 @@ class Memory:
             narrow @ errors / (narrow.sum() + 0.04),
         )
 
-    def memorise(self, row, rows):
+    def store_row(self, row, rows):
         self.arrivals[self.cell] += 1
         self.latest = np.vstack([row, self.latest[:15]])
         cell = rows // 8 if rows < 128 else self.cell
@@ -278,7 +278,7 @@ class NaiveForest:
             self.blends[0].learn(blended, y - prediction, weight, outlier, online.mixer.noise)
         before, limit = copy.deepcopy(memory), 10 * np.sqrt(online.mixer.noise)
         error = np.clip(y - guess, -limit, limit)
-        memory.memorise(np.r_[key, error, guess + error, weight], online.rows)
+        memory.store_row(np.r_[key, error, guess + error, weight], online.rows)
         online.learn(x, y, y - own, weight, estimates, memory.relevance)
         if online.rows % 64 == 0:
             memory.metric = (memory.relevance + 1e-9) / (memory.relevance + 1e-9).sum()
@@ -291,7 +291,7 @@ class NaiveForest:
         return prediction
 
     def replay(self):
-        for _ in range(int(2 + self.uniform())):  # The effort is 2 for thousands of rows.
+        for _ in range(int(2 + self.uniform())):  # The replay_rate is 2 for thousands of rows.
             x, y, weight = self.kept[int(self.uniform() * len(self.kept))]
             self.replayed.learn(x, y, y - self.replayed.guess(x), weight, [0] * 3, 0.0)
 

@@ -3,7 +3,13 @@
 A category's few inputs cannot give each of hundreds of shops its own slope. So the prediction gets
 a sum of *terms*. In each, a *key*, which is a category or a calendar day, picks a coefficient for a
 factor. The coefficients are learned jointly, as by a Kalman filter with no covariances. Each term
-also learns how far to shrink its own toward 0, so that a term with nothing to say falls silent.
+also learns how far to shrink its own toward 0, so that a useless term adds nothing.
+
+References
+    Robinson (1991), That BLUP is a good thing: the estimation of random effects, Statistical
+        Science 6(1).
+    Duchi, Hazan and Singer (2011), Adaptive subgradient methods for online learning and stochastic
+        optimization, JMLR 12.
 """
 
 import math
@@ -13,8 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.encoding import DAY
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER, PARTS
+from adaptree.inputs.times import DAY
 from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.vectors import clamp
 

@@ -2,6 +2,10 @@
 
 By now every value is one float: a timestamp is its local time in seconds, a category is a hash
 of its text, and a missing value is NaN.
+
+References
+    Micci-Barreca (2001), A preprocessing scheme for high-cardinality categorical attributes in
+        classification and prediction problems, SIGKDD Explorations 3(1): target encoding.
 """
 
 import math
@@ -12,11 +16,11 @@ import numpy as np
 
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER, PARTS
 from adaptree.inputs.labels import recode, spell
+from adaptree.inputs.times import DAY
 from adaptree.simd.compiling import rare_step, step
 
 _WIDTHS = np.array([len(parts) for parts in PARTS])
 
-DAY = 86400.0
 YEAR = 365.2425 * DAY
 _EPOCH_WEEKDAY = 3  # 1 January 1970 was a Thursday.
 

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.corrections import add_corrections, learn_corrections
+from adaptree.engine.effects import learn_effects, sum_effects
 from adaptree.engine.encoding import expand, learn_categories
-from adaptree.engine.late import NO_LATE_STEPS, LateSteps
 from adaptree.engine.missing import fill_gaps, has_met_gaps, learn_gaps
 from adaptree.engine.quantiles import Calibrator, error_quantile, place_row
+from adaptree.engine.repeats import learn_repeats, sum_repeats
 from adaptree.engine.residuals import (
     count_error,
+    effect_weight,
+    follow_effect,
     follow_error,
     is_failing,
 )
@@ -21,8 +23,8 @@ from adaptree.engine.scaling import (
     NARROW_INPUT,
     NARROW_SUSPECT,
     SETTLING,
-    earned_limits,
-    earned_reach,
+    capped_input_limits,
+    input_clip_limit,
     lasting_limit,
     observe,
     standardise,
@@ -31,12 +33,12 @@ from adaptree.engine.scaling import (
 from adaptree.engine.stream import SAMPLE_ROWS, Loop
 from adaptree.engine.targets import (
     MARGIN,
-    admit_events,
     follow_scale,
-    follow_target,
-    judge_venture,
+    limit_to_targets,
     lower_bound,
-    trusted,
+    raise_clip_if_outliers_recur,
+    record_extrapolation,
+    update_target_history,
 )
 from adaptree.simd.compiling import Kernel, rare_step, step
 from adaptree.simd.lane_math import bits, where
@@ -50,8 +52,10 @@ WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
 NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
-REACH_STEP = 16
+CLIP_REVIEW_ROWS = 16
 SAMPLE_STEP = 61  # Rows between samples. It is prime, so that it avoids the data's own cycles.
+# The model need not learn what the effects explain. Left a little, it still anchors their sum.
+SUBTRACTED_SHARE = 0.9
 
 
 class Feedback(NamedTuple):
@@ -79,6 +83,36 @@ class Call(NamedTuple):
     reuses_guess: bool = False  # if that has the same row.
 
 
+@step
+def _unchanged(state: Any, prediction: float, delay: float) -> float:
+    return prediction
+
+
+@step
+def _unbounded(state: Any, x: np.ndarray, prediction: float, delay: float, chance: float) -> float:
+    return math.copysign(math.inf, chance - 0.5) if chance != 0.5 else 0.0
+
+
+@step
+def _untested(state: Any, loop: Any, truth: float, error: float) -> None:
+    pass
+
+
+@step
+def _ignored(state: Any, scales: np.ndarray) -> None:
+    pass
+
+
+class LateSteps(NamedTuple):
+    predict: Callable[..., float] = _unchanged  # Amends the prediction, for a delay above 0.
+    quantile: Callable[..., float] = _unbounded  # Of its error.
+    before_update: Callable[..., None] = _ignored
+    after_update: Callable[..., None] = _untested  # The truth is in the user's units.
+
+
+NO_LATE_STEPS = LateSteps()
+
+
 def make_kernel(
     name: str,
     predict: Callable[..., float],
@@ -99,29 +133,31 @@ def make_kernel(
         scales, errors, counts = loop.scales[0], loop.errors[0], loop.counts[0]
         history, guess = loop.history[0], loop.guess[0]
         for row in range(len(predictions)):
-            delay = delays[row] if len(delays) and counts.grace == 0 else 0.0
+            delay = delays[row] if len(delays) and counts.rows_until_delay_aware == 0 else 0.0
             if not (call.reuses_guess and guess.is_kept):
                 guess.gappy, guess.offset = _prepare(loop, X, row)
                 guess.own = predict(state, loop.x, loop.raw)
-                add_corrections(loop, X, row, delay)
+                _add_effects(loop, X, row, delay)
             guess.is_kept = call.keeps_guess and delay == 0
             own, added = guess.own, guess.added
-            prediction = heeded = own + added
+            prediction = delay_adjusted = own + added
             if delay > 0:
-                heeded = predict_late(state, own, delay) + added
-            if not abs(heeded) < HUGE:
+                delay_adjusted = predict_late(state, own, delay) + added
+            if not abs(delay_adjusted) < HUGE:
                 return row
             centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
             lowest = lower_bound(history, loop.lowest, loop.infers_floor)
             margin = MARGIN * std * math.sqrt(errors.square)
-            answer = trusted(history, centre + std * heeded, errors.size, margin)
+            answer = limit_to_targets(history, centre + std * delay_adjusted, errors.size, margin)
             answer = min(max(answer, lowest), loop.highest)
-            predictions[row], heeded = answer, (answer - centre) * inverse_std
+            predictions[row], delay_adjusted = answer, (answer - centre) * inverse_std
             for place in range(len(levels)):
                 if delay > 0:
-                    error = late_quantile(state, loop.x, heeded, delay, levels[place])
+                    error = late_quantile(state, loop.x, delay_adjusted, delay, levels[place])
                 else:
-                    error = _quantile(loop.calibrator, errors, loop.x, heeded, levels[place])
+                    error = _quantile(
+                        loop.calibrator, errors, loop.x, delay_adjusted, levels[place]
+                    )
                 bound = error if math.isinf(error) else answer + std * error
                 call.quantiles[row, place] = min(max(bound, lowest), loop.highest)
             if feedback.lags:
@@ -135,7 +171,7 @@ def make_kernel(
 
             truth = clamp(y[row], HUGE)
             target, limit = (truth - centre) * inverse_std, target_limit(scales, prediction)
-            error, plausible = clamp(target - heeded, HUGE), truth
+            error, plausible = clamp(target - delay_adjusted, HUGE), truth
             if loop.scaled:
                 plausible = centre + std * clamp(target, limit)
                 target = clamp(target, min(limit, lasting_limit(scales)))
@@ -146,23 +182,23 @@ def make_kernel(
             relative = _relative_weight(counts, weight)
             if std > 0:
                 before_update(state, loop.scales)
-                left = target - guess.ceded
+                left = target - guess.subtracted_effects
                 update(state, loop.x, left, own, weight if loop.fixed_rate else relative)
             if relative > NEGLIGIBLE:
                 if counts.rows > 0:  # The first row's prediction is a blind guess.
                     count_error(errors, clamp(plausible - answer, HUGE))
                 if std > 0:
-                    follow_error(errors, loop.calibrator, loop.x, heeded, error)
+                    follow_error(errors, loop.calibrator, loop.x, delay_adjusted, error)
                     # A late prediction may not have had today's means of recurring numbers.
                     unexplained = plausible - std * (added - guess.recurring)
-                    after_update(state, loop, unexplained, target - heeded)
-                    learn_corrections(loop, X, row, target, relative)
+                    after_update(state, loop, unexplained, target - delay_adjusted)
+                    _learn_effects(loop, X, row, target, relative)
                 if guess.gappy and loop.scaled:
                     missed = target - guess.offset - own
                     learn_gaps(loop.gaps, loop.scales, plausible, missed, relative)
                 if counts.rows > SETTLING:
-                    judge_venture(history, centre + std * prediction, truth, margin)
-                follow_target(history, centre + std * prediction, truth, std)
+                    record_extrapolation(history, centre + std * prediction, truth, margin)
+                update_target_history(history, centre + std * prediction, truth, std)
                 _follow(loop, X, row, truth, target, limit)
             _count(loop, X, row)
         return -1
@@ -178,7 +214,7 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
     """
     prefetch(X, (row + ROWS_AHEAD, 0))
     gappy, offset = has_met_gaps(loop.gaps), 0.0
-    plain, reach = loop.plain and not gappy, loop.counts[0].reach
+    plain, clip = loop.plain and not gappy, loop.counts[0].input_clip
     if not plain:
         expand(loop.kinds, loop.categories, X, row, loop.given)
     if gappy:
@@ -195,12 +231,34 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
             x = raw = where(present, cut, where(fixed, roles, load(scales.mean, 0)))
             given, gappy = where(present, cut, given), True
         if loop.scaled:
-            limits = earned_limits(scales, reach) if loop.long_tails else broadcast(CLIP)
+            limits = capped_input_limits(scales, clip) if loop.long_tails else broadcast(CLIP)
             x = where(fixed, roles, clamp_lanes(standardise(scales, raw), limits))
             store(loop.given, j, given)
         store(loop.raw, j, raw)
         store(loop.x, j, x)
     return gappy, 0.0 if loop.fixed_rate else offset
+
+
+@step
+def _add_effects(loop: Loop, X: np.ndarray, row: int, delay: float) -> None:
+    """Finish the loop's guess, whose own part and offset are filled in."""
+    guess, added = loop.guess[0], 0.0
+    if len(loop.effects.terms):
+        guess.effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, guess.own, delay)
+        added = effect_weight(loop.errors[0]) * guess.effect
+    guess.subtracted_effects = guess.offset + SUBTRACTED_SHARE * added
+    guess.recurring = sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows))
+    guess.added = guess.offset + added + guess.recurring
+
+
+@step
+def _learn_effects(loop: Loop, X: np.ndarray, row: int, target: float, weight: float) -> None:
+    guess, errors, rows = loop.guess[0], loop.errors[0], int(loop.counts[0].rows)
+    error = target - guess.own - guess.added
+    learn_repeats(loop.repeats, X, row, rows, error, errors.size, weight)
+    if len(loop.effects.terms):
+        follow_effect(errors, guess.effect, target - guess.offset - guess.own)
+        learn_effects(loop.effects, target - guess.offset - guess.own, weight)
 
 
 @rare_step
@@ -240,7 +298,7 @@ def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, li
     """Bring the scales and the categories up to date."""
     before = loop.scales[0].std[0]
     if loop.scaled:
-        admit_events(loop.history[0], loop.scales[0], truth)
+        raise_clip_if_outliers_recur(loop.history[0], loop.scales[0], truth)
         narrow = NARROW_SUSPECT if is_failing(loop.errors[0]) else NARROW_INPUT
         for group in range(len(loop.scales)):
             is_target = load(loop.roles, STRIDE * group) == 1
@@ -250,8 +308,8 @@ def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, li
         own, learned = loop.scales[0], loop.calibrator.tables[0].steps > 0
         follow_scale(loop.history[0], truth, own.centre[0], own.std[0], before, learned)
     counts = loop.counts[0]
-    if loop.scaled and loop.long_tails and int(counts.rows) % REACH_STEP == 0:
-        counts.reach = earned_reach(loop.scales, counts.rows)
+    if loop.scaled and loop.long_tails and int(counts.rows) % CLIP_REVIEW_ROWS == 0:
+        counts.input_clip = input_clip_limit(loop.scales, counts.rows)
     if len(loop.arrivals):
         learn_categories(loop.kinds, loop.categories, loop.arrivals, X, row, target)
 
@@ -263,4 +321,4 @@ def _count(loop: Loop, X: np.ndarray, row: int) -> None:
         for column in range(len(loop.kinds)):
             loop.sample[rows % SAMPLE_ROWS, column] = X[row, column]
     loop.counts[0].rows += 1
-    loop.counts[0].grace = max(loop.counts[0].grace - 1, 0.0)
+    loop.counts[0].rows_until_delay_aware = max(loop.counts[0].rows_until_delay_aware - 1, 0.0)

@@ -6,6 +6,9 @@ and any other takes its mean.
 
 A gap can also be news in itself. So each input has an *offset*, which is added to the prediction
 when the input is in its unusual state: missing or, if it is sparse, present.
+
+References
+    Breiman (1995), Better subset regression using the nonnegative garrote, Technometrics 37(4).
 """
 
 import math
@@ -67,7 +70,7 @@ def fill_gaps(gaps: Gaps, given: np.ndarray) -> float:
         if record.sparse and math.isnan(given[j + 1]):
             given[j + 1] = 0.0
         if _is_unusual(record, gaps.values[j]):
-            offset += _trusted_offset(record)
+            offset += _shrunk_offset(record)
     return offset
 
 
@@ -94,10 +97,10 @@ def _is_unusual(record: Input, value: float) -> bool:
 
 
 @step
-def _trusted_offset(record: Input) -> float:
-    """It is drawn toward 0, and all the way if it could be chance, so random gaps cost nothing."""
-    doubt = SIGNIFICANT * record.variance
-    return record.offset - doubt / record.offset if record.offset**2 > doubt else 0.0
+def _shrunk_offset(record: Input) -> float:
+    """The non-negative garrote: 0 if the offset could be chance, so random gaps cost nothing."""
+    threshold = SIGNIFICANT * record.variance
+    return record.offset - threshold / record.offset if record.offset**2 > threshold else 0.0
 
 
 @step
@@ -115,7 +118,7 @@ def _correct_offsets(gaps: Gaps, error: float, weight: float) -> None:
         record = gaps.inputs[j]
         if _is_unusual(record, gaps.values[j]):
             gain = record.variance / (noise / weight + variance)
-            record.offset += gain * (error + _trusted_offset(record) - record.offset)
+            record.offset += gain * (error + _shrunk_offset(record) - record.offset)
             record.variance = min(record.variance * (1 - gain) + DRIFT * noise / count, PRIOR)
 
 
@@ -145,9 +148,10 @@ def _seems_sparse(record: Input, target_variance: float) -> bool:
         return False  # Zeros would swamp the scale of such values. Counts and shares are near 0.
     if squares == 0:
         return mean != 0 and (gaps > 2 * values or values >= FEWEST_GAPS)  # It is one-hot.
-    jump, doubt = record.gap_target - record.mean_target, target_variance * (1 / values + 1 / gaps)
+    jump = record.gap_target - record.mean_target
+    sampling_variance = target_variance * (1 / values + 1 / gaps)
     miss = jump + mean * record.products / squares
-    if miss**2 > SIGNIFICANT * (doubt + target_variance * mean**2 / squares):
+    if miss**2 > SIGNIFICANT * (sampling_variance + target_variance * mean**2 / squares):
         return False
     mostly_missing = gaps > (values if record.sparse else 2 * values)
-    return mostly_missing or (4 * gaps > values and jump**2 > 2 * SIGNIFICANT * doubt)
+    return mostly_missing or (4 * gaps > values and jump**2 > 2 * SIGNIFICANT * sampling_variance)

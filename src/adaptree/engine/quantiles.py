@@ -6,6 +6,9 @@ on the prediction's rank among recent ones. For each of a ladder of probabilitie
 the root over that size rises when it is passed and falls when not, in the proportion that holds it
 still just where the probability is met (adaptive conformal prediction). Each threshold also has an
 offset that depends on the rank. Errors and predictions are standardised.
+
+References
+    Gibbs and Candes (2021), Adaptive conformal inference under distribution shift, NeurIPS.
 """
 
 import math

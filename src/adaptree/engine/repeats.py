@@ -3,6 +3,9 @@
 A column of numbers may hold codes, such as a shop's, or settings that each lasted for a spell. No
 smooth function follows those. So each column keeps the mean error on its frequent values, and
 learns a weight for that mean. In most columns the weight stays near 0, and they are passed over.
+
+References
+    Misra and Gries (1982), Finding repeated elements, Science of Computer Programming 2(2).
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Running standardisation of columns, which wild values and lasting changes do not break.
+"""Running standardisation by winsorised moments, which outliers and lasting changes do not break.
 
 Values are scaled by a *frame*: a centre and a standard deviation. Moving the frame changes the
 function that a model has learned, so it stays put until the running moments leave a dead zone
@@ -6,6 +6,9 @@ around it. The moments count only changes of value: a long constant stretch cann
 scale, and a rare flag gets the scale of its jumps.
 
 A record holds four columns, one in each lane. The very first is the target.
+
+References
+    West (1979), Updating mean and variance estimates: an improved method, CACM 22(9).
 """
 
 import math
@@ -19,8 +22,8 @@ from adaptree.simd.lanes import Vector, aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, clamp_lanes, padded
 
 CLIP = 8.0  # Standard deviations from the centre past which a value is far, and at first cut off.
-FIRST_REACH = 2.5  # Where they are cut off for a model that has yet to earn more.
-# The reach opens steeply past so many rows. With the head start, 8 inputs begin at the usual clip.
+FIRST_CLIP = 2.5  # Where they are cut off for a model with few rows for each input.
+# That limit rises steeply past so many rows. With the head start, 8 inputs begin at the usual clip.
 ROWS_PER_INPUT, HEAD_START = 15.0, 200.0
 WILD = 1e6  # Standard deviations past which a value that was not foreseen leaves the moments alone.
 MEMORY = 4000.0  # Changes over which the moments forget.
@@ -72,7 +75,7 @@ def standardise(scales: Scales, values: Vector) -> Vector:
 def target_limit(scales: Scales, prediction: float) -> float:
     """Where a standardised target is cut off. Spikes are let in as they recur, or are foreseen.
 
-    Within a run of far values the model would only be chasing them: that is left to `_watch`.
+    Within a run of far values the model would only be chasing them, so a restart is awaited.
     """
     in_a_run = scales.was_far[0] and not scales.was_refused[0]
     if scales.changes[0] < WARM_UP:
@@ -98,7 +101,7 @@ def input_limits(scales: Scales) -> Vector:
 
 
 @rare_step
-def earned_reach(scales: np.ndarray, rows: float) -> float:
+def input_clip_limit(scales: np.ndarray, rows: float) -> float:
     """How far out a model may follow its inputs, once it has learned these rows.
 
     With few rows for each input, the slopes say little about what lies far out.
@@ -106,13 +109,13 @@ def earned_reach(scales: np.ndarray, rows: float) -> float:
     varied = -1.0  # The target is no input.
     for group in range(len(scales)):
         varied += total(where(load(scales[group].std, 0) > 0, 1.0, 0.0))
-    return FIRST_REACH + ((rows + HEAD_START) / (ROWS_PER_INPUT * max(varied, 1.0))) ** 4.0
+    return FIRST_CLIP + ((rows + HEAD_START) / (ROWS_PER_INPUT * max(varied, 1.0))) ** 4.0
 
 
 @step
-def earned_limits(scales: Scales, reach: float) -> Vector:
-    """A reach of 0 is one that has not been worked out."""
-    return minimum(input_limits(scales), reach if reach else math.inf)
+def capped_input_limits(scales: Scales, clip: float) -> Vector:
+    """A `clip` of 0 is one that has not been worked out."""
+    return minimum(input_limits(scales), clip if clip else math.inf)
 
 
 @step
@@ -128,7 +131,7 @@ def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, nar
     store(scales.was_far, 0, where(warm, where(far, 1.0, 0.0), load(scales.was_far, 0)))
     # An input that is stuck, as in an outage, only has to be cut off.
     fresh = warm & (~repeated | (far & is_target))
-    changed = fresh & _watch(scales, values, fresh, is_target, narrow)
+    changed = fresh & _detect_scale_change(scales, values, fresh, is_target, narrow)
     limits = where(is_target, limit, CLIP)
     wild = (limits == CLIP) & (abs(deviation) > WILD * std)
     deviation = where(changed, deviation, clamp_lanes(deviation, limits * std))
@@ -148,13 +151,13 @@ def _follow_tails(
     fades = present & ~(is_target & (values == load(scales.last, 0)))
     peak = load(scales.peak, 0) * where(fades, 1 - 1 / MEMORY, 1.0)
     alone = warm & (size > CLIP / 2) & (load(scales.was_far, 0) == 0)
-    reach = where(is_target, HEADROOM, 2.0) * minimum(size, limits)
+    raised = where(is_target, HEADROOM, 2.0) * minimum(size, limits)
     # The floor keeps the peak from fading into the subnormal numbers, which are slow.
-    store(scales.peak, 0, maximum(peak, where(alone & (size < TAIL * limits), reach, 1.0)))
+    store(scales.peak, 0, maximum(peak, where(alone & (size < TAIL * limits), raised, 1.0)))
 
 
 @step
-def _watch(
+def _detect_scale_change(
     scales: Scales, values: Vector, fresh: Vector, is_target: Vector, narrow: float
 ) -> Vector:
     """Where the recent values no longer fit the frame."""

@@ -19,16 +19,18 @@ from adaptree.simd.vectors import padded
 
 SAMPLE_ROWS = 32
 
-# `grace` is the rows that a model from format version 1 has yet to learn before it heeds delays.
-# `reach` is where scaled inputs are cut off at the latest, or 0 for no such limit.
+# Only a model from format version 1 has rows to learn before it knows of delays. `input_clip` is
+# where scaled inputs are cut off at the latest, or 0 for no such limit.
 ROW_COUNTS = np.dtype(
-    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest", "grace", "reach")]
+    [(name, np.float64) for name in ("rows", "skipped", "weight", "largest")]
+    + [(name, np.float64) for name in ("rows_until_delay_aware", "input_clip")]
 )
 
 # The scaled prediction for the row at hand: the model's `own`, and what is `added` to it. Of that,
-# the gaps give the `offset`, and the model need not learn what is `ceded`.
+# the gaps give the `offset`, and the model learns the target less `subtracted_effects`.
 GUESS = np.dtype(
-    [(name, np.float64) for name in ("own", "added", "offset", "ceded", "effect", "recurring")]
+    [(name, np.float64) for name in ("own", "added", "offset", "subtracted_effects")]
+    + [(name, np.float64) for name in ("effect", "recurring")]
     + [(name, np.int64) for name in ("gappy", "is_kept")]
 )
 

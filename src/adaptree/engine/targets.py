@@ -2,7 +2,7 @@
 
 When the target's scale jumps, what a model learned under the old one may or may not hold under the
 new: it does if only the unit has changed, and not if a quiet spell has ended. So after a jump the
-prediction starts from the last target, and moves to the model's as the next rows bear that out.
+prediction starts from the last target, and moves to the model's as the next rows confirm it.
 """
 
 import math
@@ -15,9 +15,9 @@ from adaptree.simd.compiling import step
 from adaptree.simd.vectors import clamp
 
 JUMP, JUMP_ROWS = 2.0, 64.0  # The standard deviation grows so many times in about so many rows.
-PROOF_ROWS, PROOF_MEMORY = 32.0, 0.8
+VALIDATION_ROWS, VALIDATION_FADE = 32.0, 0.8
 FARTHEST_MOVE = 1e3
-PROVEN = 0.6  # From this slope of the target on the model's prediction, the model is the better.
+SUFFICIENT_SLOPE = 0.6  # Of the target on the prediction, from which the model is the better.
 MANY = 50.0  # Targets, none of them negative, after which none is expected to be.
 
 # A model goes farther than this many ranges outside the targets only if its recent errors, in
@@ -27,8 +27,8 @@ REACH, EXACT = 1.95, 0.02
 # such as 9999 is always the same.
 FREQUENT = 14.0
 # A target may have a ceiling or a floor. Predictions past its range are drawn back once more than
-# half of the recent ones were in vain, counting from so many imagined successes.
-SUCCESSES, VENTURE_MEMORY = 3.0, 0.98
+# half of the recent ones were wrong, counting from a prior of so many successes.
+PRIOR_SUCCESSES, EXTRAPOLATION_FADE = 3.0, 0.98
 MARGIN = 0.5  # Root mean square errors past the range at which they count as such.
 
 HISTORY = np.dtype(
@@ -37,12 +37,12 @@ HISTORY = np.dtype(
         for name in (
             "non_negative",  # How many targets there were, or -1 once one was negative.
             *("least", "greatest", "last", "usual_std"),
-            *("on_trial", "trust", "products", "squares"),
+            *("validation_rows", "model_weight", "products", "squares"),
             *("faults", "last_fault"),
         )
     ]
-    # Below the range and above it: the predictions that went there, and how many were in vain.
-    + [(name, np.float64, 2) for name in ("ventures", "failures")]
+    # Below the range and above it: the predictions that went there, and how many were wrong.
+    + [(name, np.float64, 2) for name in ("extrapolations", "failures")]
 )
 History = Any
 """One record of dtype HISTORY."""
@@ -60,23 +60,25 @@ def lower_bound(history: History, given: float, inferred: bool) -> float:
 
 
 @step
-def trusted(history: History, prediction: float, error_size: float, margin: float) -> float:
-    """`error_size` is in standard deviations, and `margin` is as in `_venture`."""
-    if history.on_trial:
-        prediction = history.last + history.trust * (prediction - history.last)
-    venture = _venture(history, prediction, margin)
-    if venture:
-        side = int(venture > 0)
-        failed = history.failures[side] / (history.ventures[side] + SUCCESSES)
-        prediction -= min(max(4 * failed - 2, 0.0), 1.0) * venture
+def limit_to_targets(
+    history: History, prediction: float, error_size: float, margin: float
+) -> float:
+    """`error_size` is in standard deviations, and `margin` is as in `_overshoot`."""
+    if history.validation_rows:
+        prediction = history.last + history.model_weight * (prediction - history.last)
+    overshoot = _overshoot(history, prediction, margin)
+    if overshoot:
+        side = int(overshoot > 0)
+        failed = history.failures[side] / (history.extrapolations[side] + PRIOR_SUCCESSES)
+        prediction -= min(max(4 * failed - 2, 0.0), 1.0) * overshoot
     span = history.greatest - history.least
-    if span > 0 and (history.on_trial or error_size > EXACT):
+    if span > 0 and (history.validation_rows or error_size > EXACT):
         return min(max(prediction, history.least - REACH * span), history.greatest + REACH * span)
     return prediction
 
 
 @step
-def _venture(history: History, prediction: float, margin: float) -> float:
+def _overshoot(history: History, prediction: float, margin: float) -> float:
     """How far it lies past the range and a margin. To cut off mere jitter would bias totals."""
     if history.greatest <= history.least:
         return 0.0
@@ -84,35 +86,37 @@ def _venture(history: History, prediction: float, margin: float) -> float:
 
 
 @step
-def judge_venture(history: History, prediction: float, truth: float, margin: float) -> None:
-    venture = _venture(history, prediction, margin)
-    if venture:
-        side, failure = int(venture > 0), min(max((prediction - truth) / venture, 0.0), 1.0)
-        history.ventures[side] = VENTURE_MEMORY * history.ventures[side] + 1
-        history.failures[side] = VENTURE_MEMORY * history.failures[side] + failure
+def record_extrapolation(history: History, prediction: float, truth: float, margin: float) -> None:
+    overshoot = _overshoot(history, prediction, margin)
+    if overshoot:
+        side, failure = int(overshoot > 0), min(max((prediction - truth) / overshoot, 0.0), 1.0)
+        history.extrapolations[side] = EXTRAPOLATION_FADE * history.extrapolations[side] + 1
+        history.failures[side] = EXTRAPOLATION_FADE * history.failures[side] + failure
     if not history.least <= truth <= history.greatest:  # A new record speaks against a limit.
         side = int(truth > history.greatest)
-        history.ventures[side] /= 2
+        history.extrapolations[side] /= 2
         history.failures[side] /= 2
 
 
 @step
-def follow_target(history: History, prediction: float, truth: float, std: float) -> None:
+def update_target_history(history: History, prediction: float, truth: float, std: float) -> None:
     """`prediction` is the model's own, in the target's units."""
     history.non_negative = (
         -1.0 if truth < 0 or history.non_negative < 0 else history.non_negative + 1
     )
-    if history.on_trial and std > 0:
+    if history.validation_rows and std > 0:
         move = clamp((prediction - history.last) / std, FARTHEST_MOVE)
         true_move = clamp((truth - history.last) / std, CLIP)
-        history.products = PROOF_MEMORY * history.products + move * true_move
-        history.squares = PROOF_MEMORY * history.squares + move * move
-        history.trust = min(max(history.products / (PROVEN * history.squares + 1e-30), 0.0), 1.0)
-        history.on_trial -= history.trust == 1
+        history.products = VALIDATION_FADE * history.products + move * true_move
+        history.squares = VALIDATION_FADE * history.squares + move * move
+        history.model_weight = min(
+            max(history.products / (SUFFICIENT_SLOPE * history.squares + 1e-30), 0.0), 1.0
+        )
+        history.validation_rows -= history.model_weight == 1
 
 
 @step
-def admit_events(history: History, scales: Any, truth: float) -> None:
+def raise_clip_if_outliers_recur(history: History, scales: Any, truth: float) -> None:
     """Raise the target's limit if such faults come so often that they must be events."""
     limit, history.faults = max(CLIP, scales.peak[0]), history.faults * (1 - 1 / MEMORY) + 1e-30
     if abs(truth - scales.centre[0]) * scales.inverse_std[0] >= TAIL * limit:
@@ -133,9 +137,9 @@ def follow_scale(
     if learned and std > JUMP * history.usual_std:
         # A trend widens the scale too, but by small steps, which the model may well keep up with.
         abrupt = std > JUMP * before
-        if abrupt or not history.on_trial:
-            history.trust, history.products, history.squares = 1.0 - abrupt, 0.0, 0.0
-        history.on_trial = PROOF_ROWS
+        if abrupt or not history.validation_rows:
+            history.model_weight, history.products, history.squares = 1.0 - abrupt, 0.0, 0.0
+        history.validation_rows = VALIDATION_ROWS
     elif learned and std > history.usual_std:
         std = history.usual_std + (std - history.usual_std) * (1 / JUMP_ROWS)
     history.usual_std = std

@@ -15,9 +15,7 @@ from adaptree.simd.lanes import LANES, Lanes, address, shuffle
 
 PARTS = 4  # Enough independent sums to keep the processor busy.
 PAGE = PARTS * LANES
-KEY_UNIT = (
-    2000  # Steps in one standard deviation: a gap between clipped inputs just fits in 16 bits.
-)
+KEY_UNIT = 2000  # Steps in a standard deviation: a gap between clipped inputs just fits 16 bits.
 STRETCH_UNIT = 2**15 - 1  # The stretches' squares add up to its square, so no sum overflows.
 DISTANCE_UNIT = (KEY_UNIT * STRETCH_UNIT / 2**16) ** 2
 

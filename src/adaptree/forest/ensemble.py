@@ -1,21 +1,45 @@
-"""The trees' outputs taken together: their mean, their errors, and how surprising those are."""
+"""The trees taken together: how they differ, their mean, and their errors.
+
+Each tree learns partly from the error of the mean, which is negative correlation learning.
+
+References
+    Liu and Yao (1999), Ensemble learning via negative correlation, Neural Networks 12(10).
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.forest.hyperparameters import bundles
 from adaptree.forest.kalman import NOISE_SHARE, PLAUSIBLE_SQUARE
 from adaptree.simd.compiling import step
 from adaptree.simd.lane_math import greatest, least, maximum, minimum, total, where
 from adaptree.simd.lanes import LANE_NUMBERS, LANES, Vector, broadcast, load, store
 
-COOPERATION = (
-    1 / 3
-)  # The part of a tree's error that is the forest's, so the trees share out the work.
+COOPERATION = 1 / 3  # The part of a tree's error that is the forest's, so they share the work.
 STRAY_LIMIT = 3.0  # How far a tree's output may be from the others', in root mean square errors.
 TREE_NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays on the next odd one.
+
+# The 8 trees of a bundle try unlike combinations, so that some of them suit any stream.
+# A prior is a variance at the start. A drift is what a row adds to it, in priors times the noise.
+_HYPERPARAMETERS = {
+    "model prior": [0.003, 0.5, 0.02, 2, 0.8, 0.07, 2, 0.5],
+    "split prior": [60, 5, 15, 15, 4, 25, 15, 50],
+    "amplitude prior": [0.008, 0.2, 0.02, 0.1, 0.015, 0.01, 0.003, 0.04],
+    "bend prior": [0, 12, 0, 0, 25, 0, 0.3, 100],  # Unbent trees keep slanted borders straight.
+    "split drift": [1e-6, 1e-6, 5e-4, 2e-4, 1.5e-3, 6e-4, 1e-6, 1e-5],
+    "model drift": [1e-4, 8e-6, 6e-5, 5e-5, 1e-3, 6e-4, 5e-5, 2e-2],
+    "level drift": [3e-5, 5e-5, 5e-5, 1e-2, 1e-3, 1e-3, 3e-2, 0.5],
+}
+
+
+def hyperparameter(name: str, bundles: int) -> np.ndarray:
+    """Its value in each lane of each bundle."""
+    return np.array([_HYPERPARAMETERS[name]] * bundles, np.float32)
+
+
+def bundles(trees: int) -> int:
+    return -(-trees // LANES)
 
 
 class Ensemble(NamedTuple):

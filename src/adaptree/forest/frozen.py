@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.scaling import earned_limits
+from adaptree.engine.scaling import capped_input_limits
 from adaptree.engine.stream import Loop
 from adaptree.forest.memory import CELLS
 from adaptree.simd.compiling import step
@@ -18,7 +18,7 @@ from adaptree.simd.vectors import STRIDE, clamp_lanes
 # By copy. The cycles are primes, so that they avoid the data's own.
 CYCLES = np.array([31, 293, 1201])
 FIRST_AGES = np.array([1, 24, 200])  # Younger ones are left to the copy before.
-TEST_RATES = np.array([0.6, 6.0, 30.0])  # The chance of a test, times the age, at a diligence of 1.
+TEST_RATES = np.array([0.6, 6.0, 30.0])  # The chance of a test, times the age, at a test_rate of 1.
 COPIES = len(CYCLES)
 LONGEST = 4**4  # Cycles that the last copy can be kept for.
 
@@ -68,5 +68,9 @@ def rescale(frozen: Frozen, copy: int, loop: Loop, x: np.ndarray) -> None:
         j = STRIDE * group
         offsets = load(loop.raw, j) - load(frozen.frames, (copy, CENTRE, j))
         scaled = offsets * load(frozen.frames, (copy, INVERSE_STD, j))
-        store(x, j, clamp_lanes(scaled, earned_limits(loop.scales[group], loop.counts[0].reach)))
+        store(
+            x,
+            j,
+            clamp_lanes(scaled, capped_input_limits(loop.scales[group], loop.counts[0].input_clip)),
+        )
     x[0] = 1.0

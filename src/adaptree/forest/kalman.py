@@ -1,4 +1,9 @@
-"""A linear model that may drift, learned by Kalman steps in float64: one for each member."""
+"""A linear model that may drift, learned by Kalman steps in float64: one for each member.
+
+References
+    Kalman (1960), A new approach to linear filtering and prediction problems, Journal of Basic
+        Engineering 82(1).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -79,9 +84,9 @@ def _place(j: int) -> tuple[int, int]:
 
 @step
 def correct(
-    model: Kalman, member: int, x: np.ndarray, error: float, weight: float, caution: float
+    model: Kalman, member: int, x: np.ndarray, error: float, weight: float, inverse_outlier: float
 ) -> None:
-    """The error is taken to have a variance of at least `caution` times its square."""
+    """The error is taken to have a variance of at least `inverse_outlier` times its square."""
     weights, covariance, gain = model.weights[member], model.covariance[member], model.gain
     for j in range(0, len(x), TILE):
         start, column = _place(j)
@@ -93,7 +98,7 @@ def correct(
         store(gain, j, a)
         store(gain, j + STRIDE, b)
         store(gain, j + 2 * STRIDE, c)
-    noise = max(model.noise[member], caution * error * error)
+    noise = max(model.noise[member], inverse_outlier * error * error)
     precision = weight / (noise + weight * abs(inner(x, gain)))
     for j in range(0, len(x), STRIDE):
         store(weights, j, load(weights, j) + precision * error * load(gain, j))
@@ -118,7 +123,7 @@ def add_drift(model: Kalman, member: int, drift: float) -> None:
 
 
 @rare_step
-def loosen_kalman(model: Kalman, member: int, factor: float) -> None:
+def inflate_covariance(model: Kalman, member: int, factor: float) -> None:
     """Multiply each variance by the factor, up to the prior. The correlations stay."""
     covariance = model.covariance[member]
     for i in range(len(covariance)):

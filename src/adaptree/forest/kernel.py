@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.engine.effects import hide_recent
-from adaptree.engine.late import LateSteps
-from adaptree.engine.loop import make_kernel
+from adaptree.engine.loop import LateSteps, make_kernel
 from adaptree.engine.residuals import effect_weight
 from adaptree.engine.stream import Loop
-from adaptree.forest.changes import WATCH, has_changed, loosen
+from adaptree.forest.changes import CUSUM, cusum_detects_change, inflate_variances
 from adaptree.forest.delays import (
     Delays,
     blend_at,
@@ -32,34 +31,34 @@ from adaptree.forest.frozen import (
 )
 from adaptree.forest.members import (
     LEARNERS,
+    MAINTENANCE_ROWS,
     ONLINE,
     REPLAYED,
-    UPKEEP,
     Members,
     freeze,
-    guess_all,
     learn,
     new_members,
     outlier_limit,
+    predict_members,
 )
 from adaptree.forest.memory import (
     Memory,
     ask,
     latest_error,
-    memorise,
     nearby_errors,
     new_memory,
-    restretch,
     search,
+    store_row,
+    update_metric,
 )
 from adaptree.forest.replay import (
     MOST_DRAWS,
     ReplayBuffer,
     draw,
-    effort,
     follow_frames,
     keep,
     new_replay,
+    replay_rate,
     uniform,
 )
 from adaptree.simd.compiling import rare_step, step
@@ -67,7 +66,7 @@ from adaptree.simd.lane_math import total
 from adaptree.simd.lanes import LANES, aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, clamp
 
-REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not haunt its neighbours.
+REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not spoil its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
 OUTGROWN = 4.0  # A copy from when the target varied this much less says nothing of today.
 UNIT_RATE = 0.002
@@ -80,14 +79,14 @@ class ForestState(NamedTuple):
     replay: ReplayBuffer
     frozen: Frozen
     delays: Delays
-    watch: np.ndarray
+    cusum: np.ndarray
     unit: np.ndarray  # One number: the typical root of the error at delay 0.
     blended: np.ndarray  # Scratch: the blend's inputs, and then the online member's prediction.
     late: bool  # Whether it prepares for delays. If not, it has only the online member.
 
     def saved(self) -> dict[str, Any]:
         online = self.members.saved()
-        online |= {"memory": self.memory, "replay": self.replay, "watch": self.watch}
+        online |= {"memory": self.memory, "replay": self.replay, "watch": self.cusum}
         late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
         return online | late if self.late else online
 
@@ -100,7 +99,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> For
         replay=replay,
         frozen=new_frozen(len(replay.x), late),
         delays=new_delays(len(replay.x)),
-        watch=np.zeros(1, WATCH),
+        cusum=np.zeros(1, CUSUM),
         unit=np.ones(1),
         blended=aligned_zeros((STRIDE + 1,)),
         late=late,
@@ -110,7 +109,7 @@ def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> For
 @step
 def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
     members, memory, blended = state.members, state.memory, state.blended
-    guess_all(members, ONLINE, LEARNERS if state.late else 1, x)
+    predict_members(members, ONLINE, LEARNERS if state.late else 1, x)
     counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
     for first in range(0, counts.slots - 1, LANES):
         ask(memory, first, load(members.values, first))
@@ -138,23 +137,25 @@ def update(
     counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
     rows, slots, draws = counts.rows, counts.slots, 0
     error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(members.mixer.noise[ONLINE]))
-    if has_changed(state.watch[0], prediction, target - prediction, members.mixer.noise[ONLINE]):
-        loosen(members)
-    memorise(memory, max(slots - 1, 0), rows, guess, error, weight)
+    if cusum_detects_change(
+        state.cusum[0], prediction, target - prediction, members.mixer.noise[ONLINE]
+    ):
+        inflate_variances(members)
+    store_row(memory, max(slots - 1, 0), rows, guess, error, weight)
     if state.late:
         error, noise = target - prediction, members.mixer.noise[ONLINE] / weight
         outlier = outlier_limit(members, ONLINE, error) * weight
         correct_blend(state.delays.bins[0], state.blended, error, noise, outlier)
         keep(replay, x, target, weight)
-        draws = int(effort(replay) + uniform(replay))
+        draws = int(replay_rate(replay) + uniform(replay))
     learn(members, ONLINE, x, target, target - state.blended[STRIDE], weight, memory.relevance)
     for _ in range(draws):
         target, weight = draw(replay)
-        guess_all(members, REPLAYED, REPLAYED + 1, replay.x)
+        predict_members(members, REPLAYED, REPLAYED + 1, replay.x)
         error = target - members.outputs[REPLAYED].guess
         learn(members, REPLAYED, replay.x, target, error, weight, memory.relevance)
-    if counts.rows % UPKEEP == 0 or counts.slots > slots:
-        restretch(memory.relevance, memory.stretches, counts.slots - 1)
+    if counts.rows % MAINTENANCE_ROWS == 0 or counts.slots > slots:
+        update_metric(memory.relevance, memory.stretches, counts.slots - 1)
 
 
 @step
@@ -196,8 +197,8 @@ def test_late(state: ForestState, loop: Loop, truth: float, error: float) -> Non
         return
     rate, unit = max(3 / (replay.progress[0].rows + 3), UNIT_RATE), state.unit[0]
     state.unit[0] = max(unit + rate * (min(math.sqrt(abs(error)), 10 * unit) - unit), 1e-6)
-    diligence = min(2 * effort(replay), MOST_DRAWS)  # Tests thin out as the draws do, but later.
-    chance, rows = uniform(replay) / diligence, replay.progress[0].rows
+    test_rate = min(2 * replay_rate(replay), MOST_DRAWS)  # It falls later than the draws do.
+    chance, rows = uniform(replay) / test_rate, replay.progress[0].rows
     for copy in range(COPIES):
         clock = frozen.clocks[copy]
         if clock.age >= FIRST_AGES[copy] and chance * clock.age < TEST_RATES[copy]:
@@ -218,7 +219,7 @@ def _test_copy(state: ForestState, loop: Loop, copy: int, truth: float, error: f
     rescale(state.frozen, copy, loop, x)
     lacking = effect_weight(loop.errors[0]) * hide_recent(loop.effects, clock.age, x)
     truth += loop.scales[0].std[0] * lacking
-    guess_all(members, first, first + LEARNERS, x)
+    predict_members(members, first, first + LEARNERS, x)
     guess, cell = members.outputs[first].guess, int(memory.search[0].cell)
     blended[0] = members.outputs[first + REPLAYED].guess - guess
     hidden = memory.arrivals[cell] - int(clock.arrivals[cell])

@@ -12,6 +12,7 @@ import numpy as np
 from adaptree.engine.scaling import CLIP
 from adaptree.forest.ensemble import (
     Ensemble,
+    bundles,
     errors,
     follow_noises,
     in_use,
@@ -19,7 +20,6 @@ from adaptree.forest.ensemble import (
     robust_mean,
     surprise,
 )
-from adaptree.forest.hyperparameters import bundles
 from adaptree.forest.kalman import (
     EVENT,
     OUTLIER,
@@ -56,13 +56,13 @@ LINEAR_TRUST = 1.0  # The mixer's prior on the linear model: a few rows can hand
 # An intercept sums the errors, and so keeps totals true. It is at most this share of their root
 # mean square, so that it can add only 1% to the squared error after a sudden change.
 BIAS_RATE, LARGEST_BIAS = 0.0003, 0.1
-BOLD_ROWS = 50  # An input that wakes after this many rows hardly moves the splits at first.
-UPKEEP = 64  # Rows between tasks that need not be done at every row.
+FULL_START_ROWS = 50  # An input that wakes after this many rows hardly moves the splits at first.
+MAINTENANCE_ROWS = 64  # Rows between tasks that need not be done at every row.
 # Only some rows update the trees and the linear model, since a step for a small error changes
 # little. A row's chance is its surprise over this bar, and it is weighted by the inverse: updates
 # picked by their errors alone would lean toward the long tail of skewed noise.
 SURPRISING = 1.2
-EAGER_ROWS = 1000.0  # The bar is half as high after so many rows, since the first all teach much.
+HALF_BAR_ROWS = 1000.0  # The bar is half as high after so many rows, since the first teach much.
 LEAST_CHANCE = 0.25
 CERTAIN = 1 << 16  # A chance of 1, in the whole numbers in which chances add up to an update.
 
@@ -70,7 +70,10 @@ CERTAIN = 1 << 16  # A chance of 1, in the whole numbers in which chances add up
 LINEAR, FIRST_TREE = ESTIMATES, ESTIMATES + 1
 
 COUNTS = np.dtype(
-    [(name, np.int64) for name in ("rows", "lively_rows", "slots", "updates", "passed", "credit")]
+    [
+        (name, np.int64)
+        for name in ("rows", "rows_with_inputs", "slots", "updates", "passed", "credit")
+    ]
 )
 Counts = Any
 """One record of dtype COUNTS."""
@@ -129,7 +132,7 @@ def new_members(inputs: int, depth: int, trees: int, seed: int, count: int) -> M
 
 
 @rare_step
-def guess_all(members: Members, first: int, stop: int, x: np.ndarray) -> None:
+def predict_members(members: Members, first: int, stop: int, x: np.ndarray) -> None:
     """Fill the outputs of these members, of which the first has the most slots."""
     warps, trees, ensemble, values = members.warps, members.trees, members.ensemble, members.values
     own = ensemble.outputs.shape[1]
@@ -196,12 +199,14 @@ def learn(
         follow_noises(members.ensemble, member, target, outputs.mean, rate, outlier)
 
     counts.rows += 1
-    counts.lively_rows += taken > 1
+    counts.rows_with_inputs += taken > 1
     if taken < len(members.slots):
         _open_slots(members, member, x)
-    if counts.rows % UPKEEP == 0:
-        add_drift(members.linear, member, UPKEEP * LINEAR_DRIFT * members.linear.noise[member])
-        add_drift(members.mixer, member, UPKEEP * MIXER_DRIFT)
+    if counts.rows % MAINTENANCE_ROWS == 0:
+        add_drift(
+            members.linear, member, MAINTENANCE_ROWS * LINEAR_DRIFT * members.linear.noise[member]
+        )
+        add_drift(members.mixer, member, MAINTENANCE_ROWS * MIXER_DRIFT)
         own = members.ensemble.outputs.shape[1]
         for bundle in range(member * own, (member + 1) * own):
             bound_covariances(members.trees, bundle, counts.slots)
@@ -210,7 +215,9 @@ def learn(
 @step
 def _draw_update(counts: Counts, news: float) -> float:
     """The row's chance if it makes an update, and else 0."""
-    chance = min(max(news * (1 + EAGER_ROWS / (counts.rows + 1)) / SURPRISING, LEAST_CHANCE), 1.0)
+    chance = min(
+        max(news * (1 + HALF_BAR_ROWS / (counts.rows + 1)) / SURPRISING, LEAST_CHANCE), 1.0
+    )
     counts.credit += int(chance * CERTAIN)
     if counts.credit < CERTAIN:
         counts.passed += 1
@@ -265,10 +272,10 @@ def _open_slots(members: Members, member: int, x: np.ndarray) -> None:
         if slots[j] == 0 and x[j] != 0:
             slots[j] = counts.slots
             counts.slots += 1
-    boldness = 1 / (1 + counts.lively_rows / BOLD_ROWS)
+    start_scale = 1 / (1 + counts.rows_with_inputs / FULL_START_ROWS)
     for slot in range(first, counts.slots):
         for bundle in range(member * own, (member + 1) * own):
-            open_slot(members.trees, bundle, slot, counts.slots, boldness)
+            open_slot(members.trees, bundle, slot, counts.slots, start_scale)
 
 
 @rare_step

@@ -1,8 +1,13 @@
-"""Recent rows, whose errors tell the mixer what the trees miss near the row at hand.
+"""Kernel regression on recent rows, which tells the mixer what the trees miss near a row.
 
 The rows are dealt into cells by an online k-means, and only the cell of the row at hand is read.
 Distance counts each input by its relevance, the mean square of the trees' slope in it. A row's
 closeness is 1 / (1 + sharpness * distance^2), and the sharpness adapts so that a few rows are near.
+
+References
+    Nadaraya (1964), On estimating regression, Theory of Probability and its Applications 9(1).
+    Ahalt et al. (1990), Competitive learning algorithms for vector quantization, Neural
+        Networks 3(3).
 """
 
 import math
@@ -38,14 +43,14 @@ FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on m
 LEAST_RELEVANCE = 1e-9
 HALF_AGE = 3.0
 # Imagined rows with no error, which draw each estimate to 0 where little is near.
-WIDE_DOUBT, NARROW_DOUBT, LATEST_DOUBT = 0.6, 0.04, 0.08
+WIDE_PSEUDO_COUNT, NARROW_PSEUDO_COUNT, LATEST_PSEUDO_COUNT = 0.6, 0.04, 0.08
 ESTIMATES = 3
 
 # The ages of the ring of the latest rows, twice over, so that any turn of it can be loaded.
 _AGES = np.tile(np.arange(LATEST, 0, -1), 2).astype(np.float32)
 _CELL_AGES = np.tile(np.arange(CELL_ROWS, 0, -1), 2).astype(np.float32)
 
-SEARCH = np.dtype([(name, np.float64) for name in ("cell", "crowd")])
+SEARCH = np.dtype([(name, np.float64) for name in ("cell", "neighbours")])
 
 
 class Memory(NamedTuple):
@@ -152,10 +157,10 @@ def nearby_errors(memory: Memory, guess: float, hidden: int) -> tuple[float, flo
         wide_targets += share * load(memory.targets, first + row)
         narrow += share * fourth
         narrow_errors += share * fourth * load(memory.errors, first + row)
-    crowd = memory.search[0].crowd = total(wide)
+    neighbours = memory.search[0].neighbours = total(wide)
     return (
-        (total(wide_targets) - guess * crowd) / (crowd + WIDE_DOUBT),
-        total(narrow_errors) / (total(narrow) + NARROW_DOUBT),
+        (total(wide_targets) - guess * neighbours) / (neighbours + WIDE_PSEUDO_COUNT),
+        total(narrow_errors) / (total(narrow) + NARROW_PSEUDO_COUNT),
     )
 
 
@@ -173,7 +178,7 @@ def latest_error(memory: Memory, rows: int, shift: float, delay: float) -> float
         share = where((age > delay) & (age < LATEST + 1), share, 0.0)
         shares += share
         errors += share * load(memory.errors, row)
-    return total(errors) / (total(shares) + LATEST_DOUBT)
+    return total(errors) / (total(shares) + LATEST_PSEUDO_COUNT)
 
 
 @step
@@ -190,7 +195,7 @@ def _write(memory: Memory, row: int, inputs: int, guess: float, error: float, w:
 
 
 @step
-def memorise(
+def store_row(
     memory: Memory, inputs: int, rows: int, guess: float, error: float, weight: float
 ) -> None:
     """Put the row that was just recalled in the place of its cell's oldest."""
@@ -212,7 +217,7 @@ def memorise(
         share = where(load(LANE_NUMBERS, 0) == cell - part, CELLS, 0)
         usage = load(memory.usage, part)
         store(memory.usage, part, usage + USAGE_RATE * (share - usage))
-    factor = SHARPNESS_STEP if found.crowd > NEIGHBOURS else 1 / SHARPNESS_STEP
+    factor = SHARPNESS_STEP if found.neighbours > NEIGHBOURS else 1 / SHARPNESS_STEP
     memory.sharpness[0] = min(max(memory.sharpness[0] * factor, BLUNTEST), SHARPEST)
 
 
@@ -229,7 +234,7 @@ def _copy_first_cell(memory: Memory) -> None:
 
 
 @rare_step
-def restretch(relevance: np.ndarray, stretches: np.ndarray, inputs: int) -> None:
+def update_metric(relevance: np.ndarray, stretches: np.ndarray, inputs: int) -> None:
     """Bring the stretches up to date with the relevance."""
     summed = 0.0
     for j in range(inputs):

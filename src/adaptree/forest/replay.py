@@ -66,7 +66,7 @@ def uniform(replay: ReplayBuffer) -> float:
 
 
 @step
-def effort(replay: ReplayBuffer) -> float:
+def replay_rate(replay: ReplayBuffer) -> float:
     """The mean number of draws for this row."""
     return min(FEWEST_DRAWS + YOUNG_ROWS / replay.progress[0].rows, MOST_DRAWS)
 

@@ -4,6 +4,12 @@ An inner node has a split, whose gate runs from -1 (left) to 1 (right), and a li
 adds to one side and takes from the other. The root adds one more for all rows. Each of these is a
 *block* of weights with its own covariance. Block 0 is the root's model, block 1 + p is node p's,
 and the splits follow in the same order.
+
+References
+    Vanli and Kozat (2014), A comprehensive approach to universal piecewise nonlinear regression
+        based on trees, IEEE Transactions on Signal Processing 62(20).
+    Puskorius and Feldkamp (1991), Decoupled extended Kalman filter training of feedforward layered
+        networks, IJCNN.
 """
 
 import math
@@ -11,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptree.forest.ensemble import bundles, hyperparameter
 from adaptree.forest.groups import (
     GROUP,
     PAIRS,
@@ -21,7 +28,6 @@ from adaptree.forest.groups import (
     project,
     store_group,
 )
-from adaptree.forest.hyperparameters import bundles, hyperparameter
 from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.lane_math import minimum
 from adaptree.simd.lanes import LANES, Vector, aligned_zeros, broadcast, load, store
@@ -107,13 +113,13 @@ def _groups(slots: int) -> int:
 
 
 @rare_step
-def open_slot(trees: Trees, bundle: int, slot: int, slots: int, boldness: float) -> None:
+def open_slot(trees: Trees, bundle: int, slot: int, slots: int, start_scale: float) -> None:
     """Give a new input its share of the priors, and of the splits' random start."""
     for block in range(len(trees.responses)):
         prior = load(trees.priors, (bundle, block)) / slots
         store(trees.covariances, (bundle, slot // GROUP, block, _diagonal(slot % GROUP)), prior)
         at = bundle, slot // GROUP, block, slot % GROUP
-        store(trees.weights, at, load(trees.weights, at) * (boldness / math.sqrt(slots)))
+        store(trees.weights, at, load(trees.weights, at) * (start_scale / math.sqrt(slots)))
 
 
 @step

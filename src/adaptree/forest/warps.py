@@ -10,22 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.forest.hyperparameters import hyperparameter
+from adaptree.forest.ensemble import hyperparameter
 from adaptree.simd.compiling import step
 from adaptree.simd.lane_math import maximum, minimum
 from adaptree.simd.lanes import LANES, Vector, aligned_zeros, broadcast, item, load, store
 
 COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coarse one learns first.
 FINE_PRIOR = 0.08  # Beside the coarse grid's.
-GRID_WIDTH = (
-    2.0  # The grids cover the whole line, and are densest within this many standard deviations.
-)
+GRID_WIDTH = 2.0  # The grids cover the whole line, most densely within so many deviations.
 BEND_DRIFT = AMPLITUDE_DRIFT = 1e-5  # In priors, for each row.
 LARGEST_AMPLITUDE_STEP = 0.2
-LEAST_AMPLITUDE, MOST_AMPLITUDE = (
-    0.02,
-    20.0,
-)  # An input that was turned down must be able to come back.
+LEAST_AMPLITUDE, MOST_AMPLITUDE = 0.02, 20.0  # An input that was turned down may come back.
 CORNERS = 4  # The knots around a value: two on each grid.
 
 
