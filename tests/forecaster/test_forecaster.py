@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
-from adaptree.forecaster import state
+from adaptree.forecaster import tracker
 from adaptree.storage.snapshots import revive
 from tests.models import fingerprint
 
@@ -137,7 +137,7 @@ def test_ctrl_c_between_the_kernels_loses_nothing(new, monkeypatch):
     forecaster, (X, y, _) = new(3), untidy(0)
     forecaster.learn(X[:300], y[:300])
     before = fingerprint(forecaster)
-    monkeypatch.setattr(state, "mix", interrupt)
+    monkeypatch.setattr(tracker, "mix", interrupt)
     with pytest.raises(KeyboardInterrupt):
         forecaster.learn(X[300:], y[300:])
     assert fingerprint(forecaster) == before

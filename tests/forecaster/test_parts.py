@@ -4,22 +4,22 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from adaptree.forecaster import intervals, ridge, smoothing, weights
+from adaptree.forecaster import experts, mixer, smoothing
 from adaptree.forecaster.clock import find_clock
 from adaptree.simd.compiling import Kernel
 from tests.naive import forecaster as naive
 
-absorb, look_ahead = (
-    Kernel(smoothing.absorb, cache=False),
-    Kernel(smoothing.look_ahead, cache=False),
+update_bank, forecast_parts = (
+    Kernel(smoothing.update_bank, cache=False),
+    Kernel(smoothing.forecast_parts, cache=False),
 )
 
 
 def parts_after(bank, values, steps, first=0):
     for t, value in enumerate(values):
-        absorb(bank, np.array([value]), first + t, 0, t, t)
+        update_bank(bank, np.array([value]), first + t, 0, t, t)
     parts = np.zeros((1, len(bank.smoothers) * smoothing.PARTS))
-    look_ahead(bank, steps, len(values) - 1, parts)
+    forecast_parts(bank, steps, len(values) - 1, parts)
     return parts.reshape(-1, smoothing.PARTS)
 
 
@@ -32,7 +32,7 @@ def test_the_smoothers_match_their_definition(steps):
     assert len(plain) == 6
     for number in plain:
         season, rate = int(bank.smoothers[number]["season"]), bank.smoothers[number]["rate"]
-        expected = naive.look_ahead(values, season, rate, smoothing.LEVEL_RATES, steps)
+        expected = naive.forecast_parts(values, season, rate, smoothing.LEVEL_RATES, steps)
         assert_allclose(parts[number], expected, atol=1e-10)
 
 
@@ -64,28 +64,28 @@ def test_the_ridge_regression_tracks_the_exact_solution():
     X[:, 1] += X[:, 0]
     errors = random.standard_t(2, 3000)
     targets = X @ [1, -1, 0, 0.5, 0.1, 2, 1e-6, 2e6] + errors
-    state, learn = ridge.new_ridge(2, 6, 8), Kernel(ridge.learn, cache=False)
+    state, learn = experts.new_ridge(2, 6, 8), Kernel(experts.update_ridge, cache=False)
     for row in zip(X, targets, errors, strict=True):
         learn(state, 1, 4, *row)
-    expected = naive.ridge(X, targets, errors, 4, 6, ridge)
+    expected = naive.ridge(X, targets, errors, 4, 6, experts)
     assert_allclose(state.coefficients[1] * X.std(0), expected * X.std(0), atol=0.002)
     assert not state.coefficients[0].any()
 
 
 def test_weights_are_a_power_of_the_losses_and_an_untested_band_borrows_them():
-    state = weights.new_weights(2, 3, rate=0.01, sharpness=2.0)
+    state = mixer.new_weights(2, 3, rate=0.01, power=2.0)
     for _ in range(300):
-        weights.score(state, 0, np.array([1.0, -2.0, 4.0]), 0.0)
-    weights.reweigh(state, np.array([1, 2]))
+        mixer.score(state, 0, np.array([1.0, -2.0, 4.0]), 0.0)
+    mixer.update_weights(state, np.array([1, 2]))
     assert_allclose(state.values, [np.array([16, 4, 1]) / 21] * 2)
 
 
 def test_quantiles_are_those_of_the_errors():
     errors = np.random.default_rng(0).exponential(size=8000) - 1
-    state = intervals.new_intervals(1, 1)
-    record = Kernel(intervals.record, cache=False)
+    state = mixer.new_intervals(1, 1)
+    record = Kernel(mixer.record_error, cache=False)
     for error in errors:
         record(state, 0, 1, 0, 3 * error, 3.0)
     levels = [0.05, 0.5, 0.8, 0.95]
-    found = [intervals.quantile(state, 0, 1, level) for level in levels]
+    found = [mixer.quantile(state, 0, 1, level) for level in levels]
     assert_allclose(found, np.quantile(errors, levels), atol=0.08)

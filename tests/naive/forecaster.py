@@ -19,7 +19,7 @@ def smooth(values, season, rate, level_rates):
     return changes, np.array(remainders), np.array(levels)
 
 
-def look_ahead(values, season, rate, level_rates, steps):
+def forecast_parts(values, season, rate, level_rates, steps):
     """The change, the drift and each level's distance from the last remainder."""
     changes, remainders, levels = smooth(values, season, rate, level_rates)
     change = sum(changes[(len(values) + step) % season] for step in range(steps))

@@ -1,6 +1,5 @@
 """Forecasts by the clock."""
 
-from adaptree.forecaster.model import Forecast, Forecaster
-from adaptree.forecaster.summary import Summary
+from adaptree.forecaster.model import Forecast, Forecaster, Summary
 
 __all__ = ["Forecast", "Forecaster", "Summary"]

@@ -1,36 +1,236 @@
-"""The second kernel: it mixes the opinions by band of steps, and gives the quantiles."""
+"""The second kernel: it combines the experts' forecasts by band of steps, and gives the quantiles.
+
+A weight is an inverse power of the expert's recent absolute error. The quantiles are empirical ones
+of past errors, each divided by the size that was expected of it.
+
+References:
+    Bates and Granger (1969), The combination of forecasts.
+    Williams and Goodman (1971), A simple method for the construction of empirical confidence
+    limits for economic forecasts.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.forecaster.events import ANSWER, MODELLED, REPEATED, TEST
-from adaptree.forecaster.intervals import (
-    PHASES,
-    Intervals,
-    band_size,
-    discount,
-    factor,
-    new_intervals,
-    quantile,
-    record,
-)
-from adaptree.forecaster.weights import (
-    Weights,
-    combine,
-    is_time_to_reweigh,
-    new_weights,
-    reweigh,
-    score,
-    start_afresh,
-)
 from adaptree.simd.compiling import Kernel, rare_step, step
 
-LOSS_RATE, SHARPNESS = 0.002, 15.0
+# A forecast for one of the caller's rows; an earlier forecast whose truth has come, with NaN for
+# that if the step was a gap; and an old row for the inner model to learn.
+ANSWER, TEST, REPLAY = range(3)
+
+# The experts: seasonal naive, the smoothers and the regression in both transforms, and the model.
+SEASONAL_NAIVE, SMOOTHED, CORRECTED, MODELLED = 0, 1, 3, 5
+EVENT = np.dtype(
+    [(name, np.int64) for name in ("kind", "row", "band", "slot", "steps", "position")]
+    # Of the forecast that takes a tested one's slot, and whether the first season has just ended.
+    + [(name, np.int64) for name in ("next_steps", "next_position", "restart")]
+    + [(name, np.float64) for name in ("truth", "scale", "floor")]
+    + [("forecasts", np.float64, MODELLED + 1)]
+)
+
+LOSS_SCALE_RATE = 0.01
+LARGEST_LOSS = 3.0  # One test counts for at most this many typical ones.
+POOLING = 20.0  # A band's record counts as much as all bands' after so many tests for each step.
+
+BINS, BIN_WIDTH, KNEE = 128, 0.1, 0.25  # Even in asinh(ratio / KNEE): up to 75 expected sizes.
+PHASES = 24
+SIZE_RATE, FACTOR_RATE = 0.02, 0.01
+LARGEST_RATIO = (
+    5.0  # One error counts for at most so many expected ones in a size or a scale_factor.
+)
+MEMORY = 4000.0  # Tests, over which a histogram forgets.
+FEWEST = 3  # Tests, before a band's own size is used.
+PRIOR_TESTS = 10.0  # The weight of what is assumed before there are tests.
+
+_EDGES = KNEE * np.sinh(BIN_WIDTH * (np.arange(BINS + 1) - BINS / 2))
+# Student's t with 2 degrees of freedom, whose tails allow for a size that is itself a guess.
+_PRIOR = np.diff(_EDGES / np.sqrt(2 + _EDGES**2)) / 2
+
+LOSS_RATE, POWER = 0.002, 15.0
 SCORE_RATE = 0.001
 
 SCORES = np.dtype([(name, np.float64) for name in ("tests", "error", "square", "last_season")])
+
+
+class Weights(NamedTuple):
+    losses: np.ndarray  # (bands, experts): recent errors, over the typical one.
+    tests: np.ndarray  # By band.
+    sizes: np.ndarray  # By band: the typical error.
+    values: np.ndarray  # (bands, experts). Each row sums to 1.
+    logs: np.ndarray  # Scratch, with one more row for all bands together.
+    rate: float  # At which losses are forgotten.
+    power: float  # A weight is the loss to minus this power, once there are many tests.
+
+    def saved(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in ("losses", "tests", "sizes", "values")}
+
+
+def new_weights(bands: int, experts: int, rate: float, power: float) -> Weights:
+    losses, values = np.zeros((bands, experts)), np.full((bands, experts), 1 / experts)
+    logs = np.zeros((bands + 1, experts))
+    return Weights(losses, np.zeros(bands), np.zeros(bands), values, logs, rate, power)
+
+
+@rare_step
+def score(weights: Weights, band: int, forecasts: np.ndarray, truth: float) -> None:
+    total = 0.0
+    for expert in range(len(forecasts)):
+        total += abs(truth - forecasts[expert])
+    if total == 0:
+        return
+    weights.tests[band] += 1
+    tests, mean = weights.tests[band], total / len(forecasts)
+    weights.sizes[band] += max(1 / tests, LOSS_SCALE_RATE) * (mean - weights.sizes[band])
+    unit, losses = 1 / max(weights.sizes[band], mean / LARGEST_LOSS), weights.losses[band]
+    rate = max(2 / (tests + 1), weights.rate)  # The first tests say least about what comes.
+    for expert in range(len(forecasts)):
+        losses[expert] += rate * (abs(truth - forecasts[expert]) * unit - losses[expert])
+
+
+@rare_step
+def update_weights(weights: Weights, band_ends: np.ndarray) -> None:
+    """Each band's log losses are shrunk toward those of all bands. Few tests give even weights."""
+    bands, experts = weights.losses.shape
+    logs, tests = weights.logs, 0.0
+    for expert in range(experts):
+        logs[bands, expert] = 0.0
+    for band in range(bands):
+        tests += weights.tests[band]
+        for expert in range(experts):
+            logs[band, expert] = math.log(weights.losses[band, expert] + 1e-9)
+            logs[bands, expert] += weights.tests[band] * logs[band, expert]
+    power = weights.power * min(math.sqrt(weights.tests[0]) / 15, 1.0)
+    for band in range(bands):
+        own = weights.tests[band] / (weights.tests[band] + POOLING * band_ends[band])
+        least, total = math.inf, 0.0
+        for expert in range(experts):
+            shared = logs[bands, expert] / max(tests, 1.0)
+            logs[band, expert] = shared + own * (logs[band, expert] - shared)
+            least = min(least, logs[band, expert])
+        for expert in range(experts):
+            weights.values[band, expert] = math.exp(power * (least - logs[band, expert]))
+            total += weights.values[band, expert]
+        for expert in range(experts):
+            weights.values[band, expert] /= total
+
+
+@rare_step
+def restart_weights(weights: Weights) -> None:
+    """Let the next tests outweigh all earlier ones."""
+    for band in range(len(weights.tests)):
+        weights.tests[band] = min(weights.tests[band], 1.0)
+
+
+@rare_step
+def combine(weights: np.ndarray, forecasts: np.ndarray) -> float:
+    """Measured from the first expert, so that equal ones give just that."""
+    total = 0.0
+    for expert in range(1, len(forecasts)):
+        total += weights[expert] * (forecasts[expert] - forecasts[0])
+    return forecasts[0] + total
+
+
+@step
+def are_weights_due(steps: float) -> bool:
+    """It is costly, and after the first tests the weights move slowly."""
+    return steps < 200 or steps % 8 == 0
+
+
+class Intervals(NamedTuple):
+    """For each band, a histogram of errors over the size that was expected of them.
+
+    That size is the band's recent one, times a factor for the step and one for the season's phase.
+    """
+
+    tests: np.ndarray  # By band.
+    sizes: np.ndarray  # By band.
+    histograms: np.ndarray  # (bands, BINS), each with the sum 1.
+    ranked: np.ndarray  # By band: how many errors its histogram has had.
+    factors: (
+        np.ndarray
+    )  # (steps and then phases, 2): each one's tests, and its scale_factor less 1.
+
+    def saved(self) -> dict[str, np.ndarray]:
+        return self._asdict()
+
+
+def new_intervals(bands: int, horizon: int) -> Intervals:
+    tests, sizes, ranked = np.zeros((3, bands))
+    return Intervals(tests, sizes, np.zeros((bands, BINS)), ranked, np.zeros((horizon + PHASES, 2)))
+
+
+@rare_step
+def reset_intervals(intervals: Intervals) -> None:
+    """Forget all but a rough size of the first step's error."""
+    for band in range(len(intervals.tests)):
+        intervals.tests[band] = 0 if band else min(intervals.tests[band], FEWEST)
+        intervals.ranked[band] = 0
+
+
+@rare_step
+def band_scale(intervals: Intervals, band: int, band_ends: np.ndarray) -> float:
+    """A band with few tests is shrunk toward the one before, scaled as for a random walk."""
+    size = intervals.sizes[0] if intervals.tests[0] >= FEWEST else math.inf
+    for later in range(1, band + 1):
+        size *= math.sqrt(band_ends[later] / band_ends[later - 1])
+        own = intervals.tests[later] / (intervals.tests[later] + FEWEST)
+        size += own * (intervals.sizes[later] - size) if size < math.inf else 0.0
+    return size
+
+
+@step
+def scale_factor(intervals: Intervals, steps: int, phase: int) -> float:
+    horizon = len(intervals.factors) - PHASES
+    beyond = math.sqrt(max(steps / horizon, 1.0))
+    own = 1 + intervals.factors[min(steps, horizon) - 1, 1]
+    return beyond * own * (1 + intervals.factors[horizon + phase, 1])
+
+
+@rare_step
+def record_error(
+    intervals: Intervals, band: int, steps: int, phase: int, error: float, expected: float
+) -> None:
+    """`expected` is the size that the error was given at the time of the forecast."""
+    horizon, size = len(intervals.factors) - PHASES, intervals.sizes[band]
+    if 0 < expected < math.inf:
+        intervals.ranked[band] += 1
+        rate = max(2 / (intervals.ranked[band] + 1), 1 / MEMORY)
+        place = math.asinh(min(max(error / expected, -1e9), 1e9) / KNEE) / BIN_WIDTH + BINS / 2
+        for other in range(BINS):
+            intervals.histograms[band, other] *= 1 - rate
+        intervals.histograms[band, min(max(int(place), 0), BINS - 1)] += rate
+    if size > 0 and intervals.tests[band] >= PRIOR_TESTS:
+        ratio = min(abs(error) / size, 2 * LARGEST_RATIO)
+        for row in min(steps, horizon) - 1, horizon + phase:
+            intervals.factors[row, 0] += 1
+            rate = max(1 / (intervals.factors[row, 0] + 4 * PRIOR_TESTS), FACTOR_RATE)
+            intervals.factors[row, 1] += rate * (max(ratio, 0.05) - 1 - intervals.factors[row, 1])
+    intervals.tests[band] += 1
+    largest = LARGEST_RATIO * size if size > 0 and intervals.tests[band] > PRIOR_TESTS else math.inf
+    rate = max(2 / (intervals.tests[band] + 1), SIZE_RATE)
+    intervals.sizes[band] += rate * (min(abs(error), largest) - size)
+
+
+@rare_step
+def quantile(intervals: Intervals, band: int, steps: int, level: float) -> float:
+    """Of an error over its expected size.
+
+    Tests of overlapping spans tell less than their number. While they are few, the histogram is
+    mixed with the prior and with its own mirror image, since a few errors on one side are no skew.
+    """
+    tests, histogram = intervals.ranked[band] / math.sqrt(steps), intervals.histograms[band]
+    own = tests / (tests + PRIOR_TESTS)
+    mirrored = 0.5 / (1 + tests / (5 * PRIOR_TESTS))
+    below = 0.0
+    for place in range(BINS):
+        share = histogram[place] + mirrored * (histogram[BINS - 1 - place] - histogram[place])
+        share = _PRIOR[place] + own * (share - _PRIOR[place])
+        if below + share >= level:
+            return _EDGES[place] + (level - below) / share * (_EDGES[place + 1] - _EDGES[place])
+        below += share
+    return _EDGES[BINS]
 
 
 class Mixer(NamedTuple):
@@ -47,12 +247,12 @@ class Mixer(NamedTuple):
 
 
 def new_mixer(band_ends: np.ndarray, season: float) -> Mixer:
-    bands, horizon, opinions = len(band_ends), band_ends[-1], MODELLED + 1
+    bands, horizon, experts = len(band_ends), band_ends[-1], MODELLED + 1
     return Mixer(
-        weights=new_weights(bands, opinions, LOSS_RATE, SHARPNESS),
+        weights=new_weights(bands, experts, LOSS_RATE, POWER),
         intervals=new_intervals(bands, horizon),
         scores=np.zeros(horizon, SCORES),
-        issued=np.zeros((band_ends.sum(), opinions + 1)),
+        issued=np.zeros((band_ends.sum(), experts + 1)),
         steps=np.zeros(1),
         band_ends=band_ends,
         season=float(season),
@@ -72,18 +272,18 @@ def _mix(
     for number in range(len(records)):
         event = records[number]
         if event.kind == ANSWER:
-            event.opinions[MODELLED] += event.scale * corrections[number]
+            event.forecasts[MODELLED] += event.scale * corrections[number]
             predictions[event.row] = _answer(mixer, event, levels, quantiles[event.row])
         elif event.kind == TEST:
             if not math.isnan(event.truth):
-                event.opinions[MODELLED] += event.scale * corrections[number]
+                event.forecasts[MODELLED] += event.scale * corrections[number]
                 _test(mixer, event)
             if event.band == bands - 1:
                 mixer.steps[0] += 1
-                if event.afresh:
-                    _start_afresh(mixer)
-                if is_time_to_reweigh(mixer.steps[0]):
-                    reweigh(mixer.weights, mixer.band_ends)
+                if event.restart:
+                    _restart(mixer)
+                if are_weights_due(mixer.steps[0]):
+                    update_weights(mixer.weights, mixer.band_ends)
                 for other in range(number + 1 - bands, number + 1):
                     _issue(mixer, records[other])
 
@@ -94,7 +294,7 @@ mix = Kernel(_mix, "Forecaster_mixer")
 @rare_step
 def _answer(mixer: Mixer, event: Any, levels: np.ndarray, quantiles: np.ndarray) -> float:
     band, intervals = event.band, mixer.intervals
-    prediction = max(combine(mixer.weights.values[band], event.opinions), event.floor)
+    prediction = max(combine(mixer.weights.values[band], event.forecasts), event.floor)
     size = _expected_error(mixer, band, event.steps, event.position)
     for place in range(len(levels)):
         if size < math.inf:
@@ -108,10 +308,10 @@ def _answer(mixer: Mixer, event: Any, levels: np.ndarray, quantiles: np.ndarray)
 @rare_step
 def _test(mixer: Mixer, event: Any) -> None:
     issued, band = mixer.issued[event.slot], event.band
-    error = event.truth - max(combine(issued, event.opinions), event.floor)
-    score(mixer.weights, band, event.opinions, event.truth)
+    error = event.truth - max(combine(issued, event.forecasts), event.floor)
+    score(mixer.weights, band, event.forecasts, event.truth)
     phase = _phase(mixer, event.position)
-    record(mixer.intervals, band, event.steps, phase, error, issued[MODELLED + 1])
+    record_error(mixer.intervals, band, event.steps, phase, error, issued[MODELLED + 1])
 
     scores = mixer.scores[min(event.steps, len(mixer.scores)) - 1]
     scores.tests += 1
@@ -120,13 +320,15 @@ def _test(mixer: Mixer, event: Any) -> None:
     rate = max(2 / (scores.tests + 1), min(width * SCORE_RATE, 0.1))
     scores.error += rate * (abs(error) - scores.error)
     scores.square += rate * (error * error - scores.square)
-    scores.last_season += rate * (abs(event.truth - event.opinions[REPEATED]) - scores.last_season)
+    scores.last_season += rate * (
+        abs(event.truth - event.forecasts[SEASONAL_NAIVE]) - scores.last_season
+    )
 
 
 @rare_step
-def _start_afresh(mixer: Mixer) -> None:
-    start_afresh(mixer.weights)
-    discount(mixer.intervals)
+def _restart(mixer: Mixer) -> None:
+    restart_weights(mixer.weights)
+    reset_intervals(mixer.intervals)
     for steps in range(len(mixer.scores)):
         mixer.scores[steps].tests = 0
 
@@ -134,15 +336,15 @@ def _start_afresh(mixer: Mixer) -> None:
 @step
 def _issue(mixer: Mixer, event: Any) -> None:
     issued = mixer.issued[event.slot]
-    for opinion in range(MODELLED + 1):
-        issued[opinion] = mixer.weights.values[event.band, opinion]
+    for expert in range(MODELLED + 1):
+        issued[expert] = mixer.weights.values[event.band, expert]
     issued[MODELLED + 1] = _expected_error(mixer, event.band, event.next_steps, event.next_position)
 
 
 @rare_step
 def _expected_error(mixer: Mixer, band: int, steps: int, position: int) -> float:
-    size = band_size(mixer.intervals, band, mixer.band_ends)
-    return size * factor(mixer.intervals, steps, _phase(mixer, position))
+    size = band_scale(mixer.intervals, band, mixer.band_ends)
+    return size * scale_factor(mixer.intervals, steps, _phase(mixer, position))
 
 
 @step

@@ -13,16 +13,18 @@ from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.errors import InputError, check_integer
-from adaptree.forecaster.seasons import check_seasons
+from adaptree.forecaster.clock import Clock, check_step, read_step
+from adaptree.forecaster.seasons import Seasons, check_seasons
 from adaptree.forecaster.series import Series, known_columns
-from adaptree.forecaster.steps import check_step, read_step
-from adaptree.forecaster.summary import Summary, summarise
+from adaptree.forecaster.tracker import State
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name, read_outcome
 from adaptree.inputs.times import read_times
 from adaptree.option_names import option
 from adaptree.storage.snapshots import Snapshot
+
+LEAST_GAIN = 0.02  # A season helps if it lowers the best smoother's error by this share.
 
 MAX_HORIZON = 10_000
 MAX_KNOWN = 100  # The regressions' time and memory grow with the square of this.
@@ -35,6 +37,19 @@ class Forecast(NamedTuple):
     prediction: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+class Summary(NamedTuple):
+    """The errors are recent mean absolute ones, by step of the horizon: NaN until one is tested."""
+
+    step: str | None  # None if the times are plain numbers, or there are none.
+    opening: str | None  # The open days and hours, if some are closed.
+    seasons: Seasons  # All that are tried.
+    helpful_seasons: Seasons
+    latest: Any  # The latest time that had a target, or None.
+    gaps: int  # Open steps without a value, between the first value and the last.
+    error: np.ndarray
+    last_season_error: np.ndarray  # Of repeating the shortest season, or else the last value.
 
 
 class Forecaster(Wrapper):
@@ -74,9 +89,7 @@ class Forecaster(Wrapper):
         if check_model(model, Model).rows_seen:
             raise ValueError("model has already learned from other rows: pass model.clone()")
         super().__init__(
-            model.clone(
-                bounds=None
-            ),  # It learns errors, to which the target's bounds do not apply.
+            model.clone(bounds=None),  # It learns errors, to which the bounds do not apply.
             horizon=check_integer("horizon", horizon, 1, MAX_HORIZON),
             step=check_step(step),
             seasons=check_seasons(seasons),
@@ -121,7 +134,7 @@ class Forecaster(Wrapper):
     def summary(self) -> Summary:
         """The step and the seasons that were found, and the errors of its own past forecasts."""
         with self._lock:
-            return summarise(self._series.clock, self._series.state, self._series.latest)
+            return _summarise(self._series.clock, self._series.state, self._series.latest)
 
     @property
     def columns(self) -> dict[Name, str]:
@@ -210,3 +223,26 @@ class Forecaster(Wrapper):
     def _arguments(self) -> list[str]:
         model, *options = super()._arguments()
         return [*options, f"model={model}"]
+
+
+def _summarise(clock: Clock, state: State, latest: float) -> Summary:
+    progress, scores = state.tracker.progress[0], state.mixer.scores
+    last = progress["open_position"] if progress["open_weight"] else progress["last"]
+    steps = progress["seen"] + (progress["open_weight"] > 0)
+    gaps = int(last - progress["first"] + 1 - steps) if progress["seen"] else 0
+    errors = (np.where(scores["tests"], scores[name], np.nan) for name in ("error", "last_season"))
+    step = str(clock.step) if clock.dated else None
+    time = clock.show(np.array([latest]))[0] if steps else None
+    seasons = state.seasons, _helpful(state)
+    return Summary(step, clock.describe_opening(), *seasons, time, gaps, *errors)
+
+
+def _helpful(state: State) -> Seasons:
+    experts = state.tracker.experts
+    lengths = experts.bank.smoothers["season"]
+    gains = []
+    for weights in experts.weights:
+        losses = (weights.tests @ weights.losses).reshape(len(lengths), -1).min(axis=1)
+        best = [(losses[lengths == n].min(), losses[lengths < n].min()) for n in state.seasons]
+        gains.append([own < (1 - LEAST_GAIN) * shorter for own, shorter in best])
+    return tuple(n for n, *helps in zip(state.seasons, *gains, strict=True) if any(helps))

@@ -1,12 +1,16 @@
-"""The lengths, in steps, at which a series may repeat itself."""
+"""The lengths, in steps, at which a series may repeat itself.
+
+References:
+    de Cheveigné and Kawahara (2002), YIN, a fundamental frequency estimator for speech and music.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from adaptree.errors import check_number
-from adaptree.forecaster.clock import Clock
-from adaptree.forecaster.steps import DAY, HOUR, MINUTE, YEAR
+from adaptree.forecaster.clock import YEAR, Clock
+from adaptree.inputs.times import DAY, HOUR, MINUTE
 from adaptree.option_names import option
 
 Seasons = tuple[float, ...]

@@ -1,5 +1,10 @@
-"""Rows put on a clock. When the clock or the seasons change, the last rows are learned afresh."""
+"""Rows put on a clock, and the last of them kept, from which the clock and the seasons are found.
 
+Those are reviewed after set numbers of rows, so the cutting of rows into calls changes nothing. If
+either has changed, the kept rows are learned afresh.
+"""
+
+import itertools
 import math
 from typing import Any
 
@@ -8,24 +13,28 @@ import numpy as np
 from adaptree.base.estimator import Estimator
 from adaptree.base.protocol import Batch, Result
 from adaptree.errors import InputError, RowError
-from adaptree.forecaster import history
-from adaptree.forecaster.channels import WIDTHS
-from adaptree.forecaster.clock import Clock, find_clock, goes_back_for_winter
-from adaptree.forecaster.history import FIRST_KNOWN, TARGET, TIME, WEIGHT
-from adaptree.forecaster.seasons import (
-    Seasons,
-    calendar_seasons,
-    check_seasons,
-    observed_seasons,
-)
-from adaptree.forecaster.state import Steps, new_state
-from adaptree.forecaster.steps import Step
+from adaptree.forecaster.clock import Clock, Step, find_clock, in_repeated_hour
+from adaptree.forecaster.experts import WIDTHS
+from adaptree.forecaster.seasons import Seasons, calendar_seasons, check_seasons, observed_seasons
+from adaptree.forecaster.tracker import Steps, new_state
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.kinds import DATETIME
 from adaptree.inputs.rows import NOTHING
 from adaptree.inputs.times import as_dates, check_times
 from adaptree.option_names import option
 from adaptree.storage.migrations import Arrays
+
+HISTORY_ROWS = 4096
+TIME, TARGET, WEIGHT, FIRST_KNOWN = range(4)
+
+# Often at first, when each row may change the picture, and then every quarter of the rows kept.
+_EARLY = list(
+    itertools.takewhile(
+        lambda count: count < HISTORY_ROWS,
+        itertools.accumulate(itertools.count(), lambda n, _: math.ceil(1.25 * n), initial=1),
+    )
+)
+_LATER = HISTORY_ROWS // 4
 
 LONGEST_DELAY = 1_000_000
 
@@ -41,7 +50,7 @@ class Series:
         self._step, self._seasons = step, seasons
         self.columns, self.clock = NO_COLUMNS, Clock()
         self.state = new_state(horizon, seasons or (), NO_COLUMNS)
-        self._history = history.new_history(0)
+        self._history = _new_history(0)
         self._counts = np.array([(0, 0, 0, 0, -1, -math.inf)], COUNTS)
 
     @property
@@ -77,7 +86,7 @@ class Series:
             raise InputError("the rows before came without times, so this one cannot have one", 0)
         latest = _latest(times, _weights(batch), self.latest)
         older = np.flatnonzero(times < latest)
-        if len(older := older[~goes_back_for_winter(times[older], latest[older])]):
+        if len(older := older[~in_repeated_hour(times[older], latest[older])]):
             row = int(older[0])
             time, last = _show(times[row]), _show(latest[row])
             problem = f"its time, {time}, is before {last}, which came earlier"
@@ -93,8 +102,8 @@ class Series:
         valued = np.flatnonzero(_weights(batch) > 0)
         while start < len(batch):
             kept = int(counts["kept"])
-            due, valued = np.split(valued, [history.next_review(kept) - kept])
-            reviewing = kept + len(due) == history.next_review(kept)
+            due, valued = np.split(valued, [_next_review(kept) - kept])
+            reviewing = kept + len(due) == _next_review(kept)
             part = slice(start, int(due[-1]) + 1 if reviewing else len(batch))
             try:
                 result.put(part, self._learn_piece(model, batch.take(part)))
@@ -112,7 +121,7 @@ class Series:
         counts["timed"] = counts["timed"] or len(_given_times(batch)) > 0
         steps, valued = self._on_grid(table, counts["latest"]), table[table[:, WEIGHT] > 0]
         result = self.state.advance(model, steps, True, batch.levels)
-        history.append(self._history, int(counts["kept"]), valued)
+        self._history[(int(counts["kept"]) + np.arange(len(valued))) % HISTORY_ROWS] = valued
         counts["kept"] += len(valued)
         counts["seen"] += np.count_nonzero(steps.weights)
         counts["skipped"] += len(valued) - np.count_nonzero(steps.weights)
@@ -123,9 +132,9 @@ class Series:
 
     def _review(self, model: Estimator) -> Estimator:
         """Once some rows are no longer kept, only a clock that has stopped fitting is replaced."""
-        counts, clock = self._counts[0], self.clock
-        table = history.in_order(self._history, int(counts["kept"]))
-        is_whole = counts["kept"] <= history.ROWS
+        counts, clock, kept = self._counts[0], self.clock, int(self._counts["kept"][0])
+        is_whole = kept <= HISTORY_ROWS
+        table = self._history[:kept] if is_whole else np.roll(self._history, -kept, axis=0)
         if counts["timed"] and (is_whole or not clock.fits(table[:, TIME])):
             clock = find_clock(table[:, TIME], self._step)
         if clock == self.clock and not is_whole:
@@ -140,10 +149,8 @@ class Series:
         self.state.advance(model, steps, True, NOTHING)
         if is_whole:
             regained = np.count_nonzero(steps.weights) - counts["seen"]
-            counts["seen"], counts["skipped"] = (
-                counts["seen"] + regained,
-                counts["skipped"] - regained,
-            )
+            counts["seen"] += regained
+            counts["skipped"] -= regained
         return model
 
     def _find_seasons(self, clock: Clock, table: np.ndarray) -> Seasons:
@@ -174,7 +181,7 @@ class Series:
     def widen(self, model: Estimator, columns: Columns) -> None:
         state = self.state.widened(known_columns(columns))
         model.widen(state.model_columns)
-        wider = history.new_history(len(state.known.names))
+        wider = _new_history(len(state.known.names))
         wider[:, : self._history.shape[1]] = self._history
         self.columns, self.state, self._history = columns, state, wider
 
@@ -188,14 +195,10 @@ class Series:
 
     def restore(self, description: dict[str, Any], saved: Arrays) -> None:
         self.columns = Columns.from_description(description["columns"])
-        self.clock, known = (
-            Clock.from_description(description["clock"]),
-            known_columns(self.columns),
-        )
-        self.state = new_state(
-            self.state.horizon, check_seasons(description["seasons"]) or (), known
-        )
-        self._history = history.new_history(len(known.names))
+        self.clock = Clock.from_description(description["clock"])
+        known, seasons = known_columns(self.columns), check_seasons(description["seasons"])
+        self.state = new_state(self.state.horizon, seasons or (), known)
+        self._history = _new_history(len(known.names))
         for name, array in self.arrays().items():
             if (saved[name].shape, saved[name].dtype) != (array.shape, array.dtype):
                 raise ValueError(f"its array {name} does not fit its horizon, seasons and columns")
@@ -240,3 +243,13 @@ def _show(time: float) -> str:
 def _latest(times: np.ndarray, weights: np.ndarray, before: float) -> np.ndarray:
     """For each row, the latest time among the earlier rows that had targets."""
     return np.maximum.accumulate(np.append(before, np.where(weights > 0, times, -math.inf)))[:-1]
+
+
+def _next_review(count: int) -> int:
+    """The least number of rows, above `count`, at which they are looked at."""
+    later = max(HISTORY_ROWS, (count // _LATER + 1) * _LATER)
+    return next((review for review in _EARLY if review > count), later)
+
+
+def _new_history(known: int) -> np.ndarray:
+    return np.full((HISTORY_ROWS, FIRST_KNOWN + known), np.nan)

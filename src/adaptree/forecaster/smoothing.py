@@ -4,6 +4,10 @@ A smoother has a profile, which is the running sum of the mean change at each ph
 and levels, which are running means of what the profile leaves over. Profile and level together
 forecast as Box and Jenkins's airline model does, and need no starting values. With a season of 1
 the profile is a trend. A smoother with a parent works on what the parent's profile leaves over.
+
+References:
+    Winters (1960), Forecasting sales by exponentially weighted moving averages.
+    Box and Jenkins (1970), Time Series Analysis: Forecasting and Control, chapter 9.
 """
 
 import math
@@ -25,7 +29,7 @@ LONGEST_FILL = 1000  # Of a gap, only so many steps and two seasons are run thro
 # how far each level is from the latest remainder.
 CHANGE, DRIFT, FIRST_LEVEL = range(3)
 PARTS = FIRST_LEVEL + len(LEVEL_RATES)
-OPINIONS = 2 * (1 + len(LEVEL_RATES))  # From the latest value or a level; with drift or without.
+VARIANTS = 2 * (1 + len(LEVEL_RATES))  # From the latest value or a level; with drift or without.
 
 SMOOTHER = np.dtype(
     [("season", np.float64), ("rate", np.float64)]
@@ -70,7 +74,9 @@ def new_bank(seasons: tuple[float, ...], channels: int) -> Bank:
 
 
 @rare_step
-def absorb(bank: Bank, values: np.ndarray, position: int, gap: int, seen: int, age: int) -> None:
+def update_bank(
+    bank: Bank, values: np.ndarray, position: int, gap: int, seen: int, age: int
+) -> None:
     """Take in the step at `position`, after `gap` absent ones.
 
     Before it `seen` steps had values, and the first of those was `age` steps ago.
@@ -134,7 +140,7 @@ def _place(bank: Bank, number: int, later: int) -> Any:
 
 
 @rare_step
-def look_ahead(bank: Bank, steps: int, age: int, parts: np.ndarray) -> None:
+def forecast_parts(bank: Bank, steps: int, age: int, parts: np.ndarray) -> None:
     """Fill `parts[channel]` with each smoother's PARTS, for the step so far ahead."""
     for number in range(len(bank.smoothers)):
         smoother, length, at = bank.smoothers[number], max(bank.ahead[number], 1), number * PARTS
@@ -164,23 +170,20 @@ def last_season(bank: Bank, steps: int, age: int) -> float:
     if len(bank.smoothers) <= LAST_SEASON or age + 1 < bank.ahead[LAST_SEASON]:
         return 0.0
     length = max(bank.ahead[LAST_SEASON], 1)
-    then, due = (
-        _place(bank, LAST_SEASON, (steps - 1) % length + 1),
-        _place(bank, LAST_SEASON, length),
-    )
-    return bank.profiles[then, 0] - bank.profiles[due, 0]
+    then = _place(bank, LAST_SEASON, (steps - 1) % length + 1)
+    return bank.profiles[then, 0] - bank.profiles[_place(bank, LAST_SEASON, length), 0]
 
 
 @rare_step
-def form_opinions(parts: np.ndarray, steps: int, age: int, opinions: np.ndarray) -> None:
+def smoother_forecasts(parts: np.ndarray, steps: int, age: int, forecasts: np.ndarray) -> None:
     """Each forecast of the change from the latest value, given one channel's parts."""
-    for number in range(len(opinions) // OPINIONS):
-        at, first = number * PARTS, number * OPINIONS
+    for number in range(len(forecasts) // VARIANTS):
+        at, first = number * PARTS, number * VARIANTS
         change, drift = parts[at + CHANGE], parts[at + DRIFT]
-        opinions[first], opinions[first + 1] = change, change - drift
+        forecasts[first], forecasts[first + 1] = change, change - drift
         for level, rate in enumerate(LEVEL_RATES):
-            opinion = change + parts[at + FIRST_LEVEL + level]
+            expert = change + parts[at + FIRST_LEVEL + level]
             # A level is the mean of older values, which the drift has carried up to the present.
             lag = min(1 / rate - 1, age / 2)
-            opinions[first + 2 * level + 2] = opinion
-            opinions[first + 2 * level + 3] = opinion - drift * (1 + lag / steps)
+            forecasts[first + 2 * level + 2] = expert
+            forecasts[first + 2 * level + 3] = expert - drift * (1 + lag / steps)
