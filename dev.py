@@ -1,9 +1,9 @@
 """Set up .venv if need be, and run one job in it. This needs nothing but Python.
 
 python3 dev.py demo             learn a generated stream
-python3 dev.py test [ARGS]      the tests; ARGS go to pytest
+python3 dev.py test [ARGS]      the tests, on all cores; ARGS go to pytest
 python3 dev.py oldest [ARGS]    the tests, with Spark, on the lower bounds of the dependencies
-python3 dev.py lint             ruff and mypy
+python3 dev.py lint             ruff, mypy and the order of the layers
 python3 dev.py bench [ARGS]     the benchmarks, beside the peers
 python3 dev.py docs             build the manual into site/
 python3 dev.py install EXTRA... add extras, such as spark
@@ -20,21 +20,26 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 ENVIRONMENT = ROOT / ".venv"
 OLDEST = ENVIRONMENT / "oldest"
-PYTHON = "Scripts/python.exe" if os.name == "nt" else "bin/python"
+SCRIPTS = "Scripts" if os.name == "nt" else "bin"
+# A file stays with one worker, so its Spark session, fixtures and kernels are made once.
+PYTEST = "python -m pytest -n auto --dist loadfile"
 
-# Each job's extras, and the modules that it runs. Further arguments go to the last one.
+# Each job's extras, and the commands that it runs. Further arguments go to the last one.
 JOBS = {
     "demo": ([], ["adaptree demo"]),
-    "test": (["test"], ["pytest"]),
-    "oldest": (["test", "spark"], ["pytest"]),
-    "lint": (["lint", "test"], ["ruff check .", "ruff format --check .", "mypy"]),
-    "bench": (["bench"], ["benchmarks"]),
+    "test": (["test"], [PYTEST]),
+    "oldest": (["test", "spark"], [PYTEST]),
+    "lint": (
+        ["lint", "test"],
+        ["ruff check .", "ruff format --check .", "mypy", "lint-imports --no-cache"],
+    ),
+    "bench": (["bench"], ["python -m benchmarks"]),
     "docs": (["docs"], ["zensical build --strict --clean"]),
 }
 
 
-def run_module(environment: Path, *arguments: str) -> None:
-    if status := subprocess.call([environment / PYTHON, "-m", *arguments], cwd=ROOT):
+def run(environment: Path, program: str, *arguments: str) -> None:
+    if status := subprocess.call([environment / SCRIPTS / program, *arguments], cwd=ROOT):
         sys.exit(status)
 
 
@@ -63,7 +68,7 @@ def install(environment: Path, extras: list[str]) -> None:
     if not any(environment.glob("installed-*")):
         venv.create(environment, with_pip=True, symlinks=os.name != "nt")
     pins = lower_bounds(extras) if environment == OLDEST else []
-    run_module(environment, "pip", "install", "--quiet", "--editable", wanted, *pins)
+    run(environment, "python", "-m", "pip", "install", "--quiet", "--editable", wanted, *pins)
     done.touch()
 
 
@@ -80,8 +85,8 @@ def main(job: str = "", *arguments: str) -> None:
         os.environ["NUMBA_CACHE_DIR"] = str(OLDEST / "compiled")
     install(environment, extras)
     for command in earlier:
-        run_module(environment, *command.split())
-    run_module(environment, *last.split(), *arguments)
+        run(environment, *command.split())
+    run(environment, *last.split(), *arguments)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def python(code, folder):
 def test_using_a_model_imports_none_of_them(tmp_path):
     result = python(EVERYDAY_USE, tmp_path)
     modules = set(result.stdout.split())
-    assert "adaptree.wrappers.per_key.fleet" in modules, result.stderr
+    assert "adaptree.wrappers.per_key" in modules, result.stderr
     assert not OPTIONAL & modules
 
 

@@ -81,10 +81,34 @@ def test_a_users_subclass_survives_pickling():
 
 @pytest.mark.parametrize(
     ("module", "name"),
-    [("lagged", "Lagged"), ("per_key", "PerKey"), ("core.errors", "DivergenceError")],
+    [
+        ("lagged", "Lagged"),
+        ("per_key", "PerKey"),
+        ("core.errors", "DivergenceError"),
+        ("wrappers.delayed.model", "Delayed"),
+        ("wrappers.forecaster", "Forecaster"),
+        ("wrappers.forecaster.model", "Forecaster"),
+        ("wrappers.lagged.model", "Lagged"),
+        ("wrappers.per_key.fleet", "PerKey"),
+    ],
 )
 def test_imports_from_moved_modules_work(module, name):
     assert getattr(importlib.import_module(f"adaptree.{module}"), name) is getattr(adaptree, name)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("core.insight", "LocalModel"),
+        ("paper.regions", "optimal_batch"),
+        ("trees.separators", "probit"),
+        ("trees.starts", "kd_splits"),
+        ("wrappers.forecaster.model", "Forecast"),
+        ("wrappers.forecaster.summary", "Summary"),
+    ],
+)
+def test_results_and_functions_that_a_release_pickled_are_found(module, name):
+    assert pickle.loads(f"cadaptree.{module}\n{name}\n.".encode()).__name__ == name
 
 
 class SpelledOut(adaptree.Forest):

@@ -73,9 +73,11 @@ def test_frames_may_hold_text_and_gaps(library):
 
 def test_each_pass_counts_a_row_once_in_the_effects_of_categories():
     frame = pd.DataFrame({"id": np.arange(300).astype(str)})
-    fits = (Regressor(passes=passes).fit(frame, curved()[1]) for passes in (1, 4))
-    once, often = (fit.model_.snapshot().arrays["stream.effects.entries"][..., 1] for fit in fits)
-    assert np.median(often[often > 0]) < 1.5 * np.median(once[once > 0])
+    model = Regressor(passes=4).fit(frame, curved()[1]).model_
+    evidence = model.snapshot().arrays["stream.effects.entries"][..., 1]
+    # One row gives less than the square of its factor, which is 1 for a level and at most 2.
+    assert np.median(evidence[evidence > 0]) < 1
+    assert evidence.max() < 4
 
 
 def test_an_array_may_follow_a_frame():

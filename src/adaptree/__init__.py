@@ -11,8 +11,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from adaptree import catalogue, first_release
-from adaptree.catalogue import load
+from adaptree import catalogue, moved_modules
 from adaptree.errors import DivergenceError
 
 if TYPE_CHECKING:
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from adaptree.filters.spline import SplineFilter
     from adaptree.forecaster import Forecaster
     from adaptree.forest.model import Forest
+    from adaptree.storage.files import load
     from adaptree.trees.ctw import CTW
     from adaptree.trees.dat import DAT
     from adaptree.trees.dft import DFT
@@ -52,13 +52,15 @@ __all__ = [
     "load",
 ]
 
-first_release.install()
+moved_modules.install()
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `adaptree --help` and unused extras cost nothing."""
     if name in catalogue.CLASSES:
         return catalogue.find_class(name)
+    if name == "load":
+        return import_module("adaptree.storage.files").load
     if name in ("paper", "river", "sklearn", "spark", "trees"):
         return import_module(f"adaptree.{name}")
     if name == "__version__":

@@ -1,9 +1,6 @@
-"""Every model by name, and the loading of saved ones. A class is imported only when asked for."""
+"""Every model by name. A class is imported only when asked for."""
 
-from collections.abc import Callable, Iterable
 from importlib import import_module
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 CLASSES = {
@@ -17,10 +14,10 @@ CLASSES = {
     "EvenMirrorFourierFilter": "adaptree.filters.expansions",
     "SplineFilter": "adaptree.filters.spline",
     "GaussianKernelRegressor": "adaptree.filters.gaussian",
-    "Lagged": "adaptree.wrappers.lagged.model",
-    "Delayed": "adaptree.wrappers.delayed.model",
+    "Lagged": "adaptree.wrappers.lagged",
+    "Delayed": "adaptree.wrappers.delayed",
     "Forecaster": "adaptree.forecaster.model",
-    "PerKey": "adaptree.wrappers.per_key.fleet",
+    "PerKey": "adaptree.wrappers.per_key",
 }
 """The module of each class that can be saved."""
 
@@ -44,13 +41,3 @@ def find_class(name: str) -> Any:
     if name not in CLASSES:
         raise ValueError(f"this release has no model named {name!r}")
     return getattr(import_module(CLASSES[name]), name)
-
-
-def load(path: str | PathLike[str], *, functions: Iterable[Callable[..., Any]] = ()) -> Any:
-    """Open a model that `save` wrote. Nothing in the file is run as code.
-
-    A function of your own among the model's options was saved by name: pass it in `functions`.
-    """
-    from adaptree.storage.files import from_bytes
-
-    return from_bytes(Path(path).read_bytes(), str(path), functions)[0]

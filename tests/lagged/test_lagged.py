@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaptree
 from adaptree import DAT, DFT, Forest, Lagged
 from adaptree.storage import files
-from adaptree.wrappers.lagged import model as lagged_module
+from adaptree.wrappers import lagged as lagged_module
 from tests.models import fingerprint
 
 STEPS = 100

@@ -8,8 +8,7 @@ import pytest
 from adaptree import DFT
 from adaptree.paper import figures, settings, streams, theorems
 from adaptree.paper.datasets import Datasets
-from adaptree.paper.errors import compare
-from adaptree.paper.experiments import EXPERIMENTS, write
+from adaptree.paper.experiments import EXPERIMENTS, compare, write
 from adaptree.paper.results import ExperimentPlan
 
 PLAN = ExperimentPlan(Datasets(), rows=12_000, trials=2)

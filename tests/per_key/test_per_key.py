@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 import adaptree
 from adaptree import DAT, Forest, Lagged, PerKey
 from adaptree.storage import files
-from adaptree.wrappers.per_key import threads as sharing
+from adaptree.wrappers import per_key
 from tests.models import curved, fingerprint
 
 ROWS = 200
@@ -27,8 +27,8 @@ seeds = st.integers(0, 2**16)
 def crowded():
     """Small batches use threads too."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sharing, "THREADED_ROWS", 0)
-        patch.setattr(sharing, "THREADED_ROWS_PER_KEY", 0)
+        patch.setattr(per_key, "THREADED_ROWS", 0)
+        patch.setattr(per_key, "THREADED_ROWS_PER_KEY", 0)
         yield
 
 

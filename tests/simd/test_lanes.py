@@ -6,7 +6,7 @@ from adaptree.simd.compiling import Kernel
 from adaptree.simd.lane_math import bits, greatest, least, maximum, minimum, pick, total, where
 from adaptree.simd.lanes import item, load, load_where, store
 from adaptree.simd.vectors import dots
-from adaptree.trees.separators import logistic
+from adaptree.trees.dat import logistic
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

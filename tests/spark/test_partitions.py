@@ -12,7 +12,7 @@ pytest.importorskip("pyspark", reason="needs PySpark: python3 dev.py install spa
 
 import pyarrow as pa
 
-from adaptree.spark import partitions, streams, worker
+from adaptree.spark import streams, worker
 
 PLAN = worker.Plan(("order",), {"x": "x"}, np.empty(0), np.empty(0), ignore_case=True)
 KEYS = np.repeat(["a", "b", "c", "d"], [70, 1, 9, 40])  # Two of them end where a batch does.
@@ -33,20 +33,20 @@ def through(work, *arguments, table):
 @pytest.mark.parametrize("model", [DAT(), Lagged(DAT())])
 def test_a_key_may_span_chunks(model):
     fleet = PerKey(model)
-    found = through(partitions.learn_partition, PLAN, model, True, table=TABLE)
+    found = through(worker.learn_partition, PLAN, model, True, table=TABLE)
     assert_array_equal(found["prediction"], fleet.run(KEYS, {"x": X[:, 0]}, Y))
     assert found["model"].drop_null().to_pylist() == list(map(fingerprint, fleet.values()))
 
     models = pa.table({"key": list(fleet), "model": found["model"].drop_null()})
     both = pa.concat_tables([models, TABLE.drop_columns("target")], promote_options="default")
-    found = through(partitions.predict_partition, PLAN, from_bytes, table=both.sort_by("key"))
+    found = through(worker.predict_partition, PLAN, from_bytes, table=both.sort_by("key"))
     assert_array_equal(found["prediction"], fleet.predict(KEYS, {"x": X[:, 0]}))
 
 
 def test_a_refused_target_keeps_its_place_among_the_lags():
     model, y = Lagged(DAT(bounds=(-50, 50))), np.where(np.arange(70) == 30, 99, Y[:70])
     table = TABLE[:70].set_column(3, "target", pa.array(y))
-    found = through(partitions.learn_partition, PLAN, model, False, table=table)
+    found = through(worker.learn_partition, PLAN, model, False, table=table)
     assert np.flatnonzero(found["problem"].is_valid()).tolist() == [30]
     x, good = X[:70, 0].copy(), y < 50
     x[30] = y[30] = np.nan

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import adaptree
 from adaptree import DAT, DFT
 from adaptree.paper.theorems import trace
-from adaptree.trees.separators import algebraic, probit
+from adaptree.trees.dat import algebraic, probit
 from tests.models import curved
 from tests.naive import filters
 from tests.naive.trees import (

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from adaptree import first_release
 from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, Stateful
 from adaptree.base.threads import usable_cores
@@ -30,7 +29,7 @@ from adaptree.inputs.times import index_times, with_times
 from adaptree.storage import pickles
 from adaptree.storage.atomic import StrPath, write_atomically
 from adaptree.storage.files import to_parts
-from adaptree.storage.snapshots import construct, describe_class
+from adaptree.storage.snapshots import Snapshot, construct, describe_class
 
 
 class Estimator(Stateful):
@@ -43,7 +42,7 @@ class Estimator(Stateful):
 
     def __init__(self, **options: Any) -> None:
         self._lock, self._options = threading.RLock(), options
-        self._cautions: set[Any] = set()  # What has been looked at, so that a warning comes once.
+        self._cautions: set[Any] = set()  # The columns checked so far, so that each warns once.
         vars(self).update(options)  # Each option is also a read-only attribute.
 
     def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
@@ -155,14 +154,14 @@ class Estimator(Stateful):
         batch.weights, batch.learning, batch.levels = read_weights(w, len(batch)), True, levels
         if not isinstance(X := self._inputs_of(X), Rows):
             caution_of_order(X, y=y, w=w)
-            if len(batch.times):  # Dates in the index may be those.
+            if len(batch.times):  # Dates in the index are then in use.
                 self._cautions.add(None)
             caution_of_dates(X, batch.rows, self._cautions)
         return self._advance_many(batch)
 
     def _inputs_of(self, X: Any) -> Any:
-        """The user's own inputs, where `_read` takes them along with more."""
-        return X.X if has_fields(X) and hasattr(X, "X") else X
+        """The user's inputs, without any keys that came with them."""
+        return X
 
     def _advance_many(self, batch: Batch) -> Result:
         def advance_dense(block: Any) -> Result:
@@ -238,7 +237,9 @@ class Estimator(Stateful):
         return pickles.unpickle, tuple(self.snapshot())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        first_release.set_state(self, state)
+        """Only pickles of release 0.1 come this way."""
+        type(self).__init__(self, **state["options"])
+        self.restore(Snapshot._make([*state["snapshot"], 1]))
 
 
 def interval_levels(coverage: float) -> np.ndarray:

@@ -47,8 +47,8 @@ class Model(Inspection, Estimator):
     _columns = NO_COLUMNS
     _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
     _fast_path: FastPath | None = None
-    _vouched: Columns | None = None  # A wrapper's columns, known to be those of the fast path.
-    _prototypes: Prototypes | None = None  # Once it spawns, its family's arrays come from these.
+    _fast_path_columns: Columns | None = None  # A wrapper's, once they were found to match.
+    _prototypes: Prototypes | None = None  # Shared with its spawned copies, to allocate quickly.
 
     def __init__(self, *, scale: bool, bounds: Bounds, **options: Any) -> None:
         scale = bool(check_choice("scale", scale, (True, False)))
@@ -87,12 +87,14 @@ class Model(Inspection, Estimator):
 
     def predict_cells(self, columns: Columns, cells: Sequence[float]) -> float | None:
         with self._lock:
-            path = self._fast_path if columns is self._vouched else self._path_for(columns)
+            checked = columns is self._fast_path_columns
+            path = self._fast_path if checked else self._path_for(columns)
             return path.predict(cells, None) if path else None
 
     def learn_cells(self, columns: Columns, cells: Sequence[float], y: Any) -> bool:
         with self._lock:
-            path = self._fast_path if columns is self._vouched else self._path_for(columns)
+            checked = columns is self._fast_path_columns
+            path = self._fast_path if checked else self._path_for(columns)
             return path.learn(cells, y) if path else False
 
     def _path_for(self, columns: Columns) -> FastPath | None:
@@ -100,7 +102,7 @@ class Model(Inspection, Estimator):
         if (columns.names, columns.kinds) != (self._columns.names, self._columns.kinds):
             return None
         self._fast_path = self._fast_path or self._new_fast_path()
-        self._vouched = columns if self._fast_path else None
+        self._fast_path_columns = columns if self._fast_path else None
         return self._fast_path
 
     def _new_fast_path(self) -> FastPath | None:
@@ -165,7 +167,7 @@ class Model(Inspection, Estimator):
             if self._allocated:
                 wider.copy_from(self._allocated)
             self._allocated, self._columns, self._fast_path = wider, wider.columns, None
-            self._vouched = None
+            self._fast_path_columns = None
 
     def snapshot(self) -> Snapshot:
         with self._lock:
@@ -185,7 +187,7 @@ class Model(Inspection, Estimator):
             if self._prototypes is None:
                 self._prototypes = Prototypes()
             twin = self._twin(_lock=threading.RLock(), _allocated=None)
-            twin._fast_path = twin._vouched = None
+            twin._fast_path = twin._fast_path_columns = None
             if self._allocated and not self._allocated.is_new:
                 twin._engine.copy_from(self._allocated)
             return twin

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
-from typing import Any
 
 from adaptree.base.protocol import Batch, Result, Stateful, all_or_nothing
 from adaptree.errors import RowError
@@ -13,7 +12,7 @@ RETRY_ROWS = 64  # After a fault the model gets few rows at first, in case more 
 
 
 def in_pieces(
-    model: Any,
+    model: Stateful,
     batch: Batch,
     advance: Callable[[Batch], Result],
     joins: Mapping[int, Columns],

@@ -98,6 +98,11 @@ class Stateful(ABC):
     def spawn(self) -> Self:
         """A copy that is quick to make and small, for when there will be thousands."""
 
+    @property
+    @abstractmethod
+    def rows_seen(self) -> int:
+        """How many rows were learned from."""
+
     def predict_cells(self, columns: Columns, cells: Sequence[float]) -> float | None:
         """The fast path, for one row that has been read already. None declines it."""
         return None
@@ -123,6 +128,11 @@ class Stateful(ABC):
     @property
     def takes_times(self) -> bool:
         """Whether it goes by a batch's times."""
+        return False
+
+    @property
+    def takes_keys(self) -> bool:
+        """Whether it is a fleet, which goes by a batch's keys."""
         return False
 
 

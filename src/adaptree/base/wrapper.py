@@ -14,7 +14,7 @@ from adaptree.storage.snapshots import Snapshot
 
 
 class Wrapper(Estimator):
-    """One with arrays of its own adds them to the model's in `snapshot`, by any other names."""
+    """A subclass with arrays of its own adds them to the inner model's in `snapshot`."""
 
     _model_prefix = "model/"  # Of the names of the model's arrays.
 
@@ -64,6 +64,10 @@ class Wrapper(Estimator):
         return self._model.takes_times
 
     @property
+    def takes_keys(self) -> bool:
+        return self._model.takes_keys
+
+    @property
     def columns(self) -> dict[Name, str]:
         """Each known column's kind."""
         return self._model.columns
@@ -104,10 +108,10 @@ class Wrapper(Estimator):
         return [repr(self._model), *super()._arguments()]
 
 
-def check_model(model: Any, kind: type = Estimator) -> Any:
+def check_model(model: object, kind: type = Estimator) -> Any:
     """The model to wrap, which is a Forest if none is given. It must be for one stream."""
     if model is None:
         return catalogue.find_class("Forest")()
-    if not isinstance(model, kind) or hasattr(model, "keys"):
+    if not (isinstance(model, Estimator) and not model.takes_keys and isinstance(model, kind)):
         raise ValueError(f"model must be one such as adaptree.Forest(), not {model!r}")
     return model

@@ -2,6 +2,9 @@
 
 Each term is an earlier term times one factor, so a term costs one multiplication. Terms are in the
 order of their highest input: when an input joins, the earlier terms keep their places.
+
+References:
+    Carini and Sicuranza (2014). Fourier nonlinear filters. Signal Processing 94.
 """
 
 import math

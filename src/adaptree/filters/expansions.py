@@ -1,4 +1,8 @@
-"""The filters that are linear in a fixed basis. They share one least-mean-squares kernel."""
+"""The filters that are linear in a fixed basis. They share one least-mean-squares kernel.
+
+References:
+    Widrow and Hoff (1960). Adaptive switching circuits. IRE WESCON Convention Record.
+"""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,7 +20,7 @@ from adaptree.filters.basis import (
     new_basis,
     terms_of,
 )
-from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.filters.common import annealed_step, check_rate, normalised_rate
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
@@ -149,7 +153,9 @@ def update(
 ) -> None:
     terms, rate = terms_of(state.basis, x), state.rate * weight
     if state.rate == 0:
-        rate = normalised(settling(state.size, state.rows[0]), weight, inner(terms, terms))
+        rate = normalised_rate(
+            annealed_step(state.size, state.rows[0]), weight, inner(terms, terms)
+        )
     add_scaled(state.coefficients, 0, rate * (target - prediction), terms)
     state.rows[0] += 1
 

@@ -10,8 +10,13 @@ from adaptree.base.model import Model
 from adaptree.engine.loop import make_kernel
 from adaptree.errors import check_integer, check_number
 from adaptree.filters.basis import check_size
-from adaptree.filters.given import by_input, check_matrix
-from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.filters.common import (
+    annealed_step,
+    by_input,
+    check_matrix,
+    check_rate,
+    normalised_rate,
+)
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
@@ -145,8 +150,8 @@ def update(
         squares = 0.0
         for centre in range(len(mixture.shares)):
             squares += mixture.shares[centre] ** 2
-        size = settling(mixture.models.size, mixture.rows[0])
-        rate = normalised(size, weight, squares * inner(x, x))
+        size = annealed_step(mixture.models.size, mixture.rows[0])
+        rate = normalised_rate(size, weight, squares * inner(x, x))
     for centre in range(len(mixture.shares)):
         add_scaled(mixture.models, centre, rate * (target - prediction) * mixture.shares[centre], x)
     mixture.rows[0] += 1

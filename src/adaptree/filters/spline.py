@@ -1,4 +1,9 @@
-"""The spline adaptive filter of Scarpiniti and others: a linear filter, then a learned curve."""
+"""The spline adaptive filter of Scarpiniti and others: a linear filter, then a learned curve.
+
+References:
+    Scarpiniti, Comminiello, Parisi and Uncini (2013). Nonlinear spline adaptive filtering. Signal
+        Processing 93(4).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +13,7 @@ import numpy as np
 from adaptree.base.model import Model
 from adaptree.engine.loop import make_kernel
 from adaptree.errors import check_choice, check_integer, check_number
-from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.filters.common import annealed_step, check_rate, normalised_rate
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
@@ -19,7 +24,7 @@ MAX_KNOTS = 10_000
 CURVE_STEP = 0.05  # Small, so that the curve follows the linear part and does not fight it.
 # The curve can undo any shift or stretch of the linear part, so noise would walk the two off the
 # knots. Under the normalised step, this much of the linear part's own error holds it in place.
-TETHER = 0.25
+LINEAR_LOSS_WEIGHT = 0.25
 
 # C: the cubic that each of a span's four control points contributes, from u^3 down to 1.
 CUBICS = {
@@ -127,14 +132,14 @@ def predict(spline: Spline, x: np.ndarray, raw: np.ndarray) -> float:
 @step
 def update(spline: Spline, x: np.ndarray, target: float, prediction: float, weight: float) -> None:
     error, slope = target - prediction, spline.slope[0]
-    pull, linear_rate = error * slope, spline.rate * weight
+    gradient, linear_rate = error * slope, spline.rate * weight
     curve_rate = linear_rate
     if spline.rate == 0:
-        pull += TETHER * (target - spline.linear[0])
+        gradient += LINEAR_LOSS_WEIGHT * (target - spline.linear[0])
         leverage = max(slope * slope, 1.0) * inner(x, x)
-        linear_rate = normalised(settling(len(x), spline.rows[0]), weight, leverage)
-        curve_rate = normalised(CURVE_STEP, weight, 1.0)
-    add_scaled(spline.coefficients, 0, linear_rate * pull, x)
+        linear_rate = normalised_rate(annealed_step(len(x), spline.rows[0]), weight, leverage)
+        curve_rate = normalised_rate(CURVE_STEP, weight, 1.0)
+    add_scaled(spline.coefficients, 0, linear_rate * gradient, x)
     for k in range(4):
         spline.bends[spline.first[0] + k] += curve_rate * error * spline.blend[k]
     spline.rows[0] += 1

@@ -6,8 +6,15 @@
 ((1000, 2), (1000,))
 """
 
-from adaptree.paper.regions import optimal_batch
-from adaptree.paper.streams import first_order, henon, lorenz, matched, mismatched, third_order
+from adaptree.paper.streams import (
+    first_order,
+    henon,
+    lorenz,
+    matched,
+    mismatched,
+    optimal_batch,
+    third_order,
+)
 
 __all__ = [
     "first_order",

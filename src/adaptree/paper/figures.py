@@ -3,8 +3,8 @@
 import numpy as np
 
 from adaptree.errors import needs_extra
-from adaptree.paper.regions import leaves
 from adaptree.paper.results import Bars, Lines, Panel, RegionPlot
+from adaptree.paper.streams import leaves
 
 with needs_extra("paper"):
     from matplotlib import ticker

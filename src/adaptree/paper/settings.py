@@ -7,7 +7,7 @@ import numpy as np
 
 import adaptree
 from adaptree.base.model import Model
-from adaptree.paper.regions import optimal_batch
+from adaptree.paper.streams import optimal_batch
 
 TREE_RATE = 0.005
 INITIAL_WEIGHT = 0.1  # The paper does not give it.

@@ -9,7 +9,7 @@ from adaptree.paper.results import Cell, ExperimentPlan, Findings, Lines, Panel,
 from adaptree.paper.settings import TREE_RATE
 from adaptree.trees.dat import DAT
 from adaptree.trees.dft import DFT
-from adaptree.trees.mixture import FORECASTER_RIDGE, list_partitions
+from adaptree.trees.mixture import VAW_RIDGE, list_partitions
 
 # Which of the 7 nodes are the regions of each of the 5 partitions.
 MEMBERS = np.array(
@@ -38,9 +38,9 @@ def measure_regret(predictions: np.ndarray, estimates: np.ndarray, y: np.ndarray
     directions = np.linalg.svd(MEMBERS)[2][: np.linalg.matrix_rank(MEMBERS)]
     outputs, error = estimates @ directions.T, float(np.sum((predictions - y) ** 2))
     best = _least_squares(outputs, y)
-    penalty = np.sqrt(FORECASTER_RIDGE) * np.eye(len(directions))
+    penalty = np.sqrt(VAW_RIDGE) * np.eye(len(directions))
     penalised = _least_squares(np.vstack([outputs, penalty]), np.append(y, np.zeros(len(penalty))))
-    growth = np.log1p(np.linalg.svdvals(estimates) ** 2 / FORECASTER_RIDGE).sum()
+    growth = np.log1p(np.linalg.svdvals(estimates) ** 2 / VAW_RIDGE).sum()
     return Regret(error, error - best, float(penalised - best + np.max(y**2) * growth))
 
 

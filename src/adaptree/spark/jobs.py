@@ -19,9 +19,8 @@ from adaptree.inputs.columns import Columns
 from adaptree.inputs.keys import check_key
 from adaptree.inputs.kinds import CATEGORY, NUMBER
 from adaptree.spark import streams
-from adaptree.spark.partitions import learn_partition, predict_partition
 from adaptree.spark.transport import Transport, plain_key
-from adaptree.spark.worker import Load, Plan
+from adaptree.spark.worker import Load, Plan, learn_partition, predict_partition
 from adaptree.storage.files import from_bytes, to_bytes
 from adaptree.storage.snapshots import Functions, own_functions
 from adaptree.wrappers.per_key import PerKey

@@ -1,1 +1,1 @@
-"""The saved format, pickles, and the migrations from earlier versions. See docs/saving.md."""
+"""The saved format, pickles, and migrations from earlier versions. See docs/development.md."""

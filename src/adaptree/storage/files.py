@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from adaptree.storage.atomic import StrPath
 from adaptree.storage.migrations import Arrays, check_version
-from adaptree.storage.snapshots import Blanks, Functions, Snapshot, by_name, revive
+from adaptree.storage.snapshots import Blanks, Functions, Saveable, Snapshot, by_name, revive
 
 _BLANK_CHECKSUM = b"0" * 64
 _LENGTH_BYTES = 8  # A safetensors file starts with the length of its JSON header.
@@ -18,7 +19,7 @@ _HEADER_START = b'{"__metadata__":{"adaptree"'
 Parts = list[bytes | memoryview]
 
 
-def to_parts(model: Any, notes: Mapping[str, Any] | None = None) -> Parts:
+def to_parts(model: Saveable, notes: Mapping[str, Any] | None = None) -> Parts:
     """The saved file, as its header and a view of each array: the library would copy them twice.
 
     `notes` are the caller's own plain data, such as its place in a file.
@@ -34,7 +35,7 @@ def to_parts(model: Any, notes: Mapping[str, Any] | None = None) -> Parts:
     return [bytes(blank).replace(_BLANK_CHECKSUM, _checksum([blank, *views]), 1), *views]
 
 
-def to_bytes(model: Any, notes: Mapping[str, Any] | None = None) -> bytes:
+def to_bytes(model: Saveable, notes: Mapping[str, Any] | None = None) -> bytes:
     return b"".join(to_parts(model, notes))
 
 
@@ -42,6 +43,14 @@ def holds_a_model(path: StrPath) -> bool:
     """Whether the file starts as a saved model does. It may still be damaged."""
     with open(path, "rb") as file:
         return file.read(_LENGTH_BYTES + len(_HEADER_START)).endswith(_HEADER_START)
+
+
+def load(path: StrPath, *, functions: Functions = ()) -> Any:
+    """Open a model that `save` wrote. Nothing in the file is run as code.
+
+    A function of your own among the model's options was saved by name: pass it in `functions`.
+    """
+    return from_bytes(Path(path).read_bytes(), str(path), functions)[0]
 
 
 def from_bytes(

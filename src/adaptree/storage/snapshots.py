@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,10 @@ class Snapshot(NamedTuple):
         arrays = self.arrays.items()
         inner = {name.removeprefix(prefix): a for name, a in arrays if name.startswith(prefix)}
         return Snapshot(description, inner, self.version)
+
+
+class Saveable(Protocol):
+    def snapshot(self) -> Snapshot: ...
 
 
 def describe_class(kind: type) -> str | type:

@@ -9,16 +9,15 @@ import numpy as np
 from adaptree.engine.loop import make_kernel
 from adaptree.errors import check_choice, check_number
 from adaptree.filters.basis import FAMILIES, check_order, check_size, new_basis
-from adaptree.filters.rates import check_rate
+from adaptree.filters.common import check_rate
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel
 from adaptree.simd.lanes import aligned_zeros
 from adaptree.simd.vectors import padded
 from adaptree.trees import mixture
-from adaptree.trees.least_squares import new_least_squares
-from adaptree.trees.nodes import RIDGE
+from adaptree.trees.mixture import Tree
+from adaptree.trees.nodes import RIDGE, new_least_squares
 from adaptree.trees.splits import SplitModel
-from adaptree.trees.state import Tree
 
 MAX_VAW_DEPTH = 10  # Its matrix then takes 32 MiB, and four times as much for each further level.
 PAPER_INITIAL_WEIGHT = 0.1
@@ -98,7 +97,7 @@ class TreeModel(SplitModel):
             clock=np.zeros(1) if scheduled else None,
             basis=basis,
             solver=solver,
-            forecaster=mixture.new_forecaster(nodes) if self.mixer == "vaw" else None,
+            vaw=mixture.new_vaw(nodes) if self.mixer == "vaw" else None,
             **parts,
         )
 

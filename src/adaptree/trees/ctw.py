@@ -3,6 +3,10 @@
 Each node has E = exp(-L / 2a), from the squared errors L of its own model, and the mixture
 P = (E + P_left P_right) / 2. Only the odds E / (P_left P_right) matter, and their logarithms keep
 their precision on an endless stream, which those of E and P would not.
+
+References:
+    Kozat, Singer and Zeitler (2007). Universal piecewise linear prediction via context trees. IEEE
+        Transactions on Signal Processing 55(7).
 """
 
 import math
@@ -12,7 +16,7 @@ import numpy as np
 
 from adaptree.engine.loop import make_kernel
 from adaptree.errors import check_number
-from adaptree.filters.rates import check_rate, normalised, settling
+from adaptree.filters.common import annealed_step, check_rate, normalised_rate
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
@@ -142,7 +146,7 @@ def update(
                 below += _softplus(after) - _softplus(before)
         rate = tree.rate * weight
         if tree.rate == 0:
-            rate = normalised(settling(len(x), tree.rows[node]), weight, length)
+            rate = normalised_rate(annealed_step(len(x), tree.rows[node]), weight, length)
         add_scaled(tree.models, node, rate * error, x)
         tree.rows[node] += 1
 

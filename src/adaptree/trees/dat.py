@@ -1,39 +1,53 @@
-"""The decision adaptive tree: Algorithm 2 of the paper, in time linear in the nodes."""
+"""The decision adaptive tree: Algorithm 2 of the paper, in time linear in the nodes.
+
+A separator gives the share of a row that goes to child 0, from z = theta.x.
+
+References:
+    Vanli and Kozat (2014). A comprehensive approach to universal piecewise nonlinear regression
+        based on trees. IEEE Transactions on Signal Processing 62(20).
+"""
 
 import math
 from collections.abc import Callable
+from functools import cache
+from types import FunctionType
 from typing import Any
 
+import numba
 import numpy as np
 
-from adaptree.errors import check_number
+from adaptree.errors import check_choice, check_number
 from adaptree.filters.basis import evaluate, terms_of
-from adaptree.filters.rates import normalised
+from adaptree.filters.common import normalised_rate
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
-from adaptree.simd.lane_math import total
-from adaptree.simd.lanes import broadcast, load, store
-from adaptree.simd.vectors import STRIDE, add_scaled, dots, inner, unsigned
+from adaptree.simd.lane_math import pick, power_of_two, total
+from adaptree.simd.lanes import Vector, broadcast, load, store
+from adaptree.simd.vectors import STRIDE, add_scaled, clamp_lanes, dots, inner, unsigned
 from adaptree.trees.base import TreeModel
 from adaptree.trees.dft import DFT
 from adaptree.trees.mixture import (
     WEIGHT_STEP,
+    Separator,
+    Tree,
     direction,
-    forecast,
+    finish_mixing,
     four_shares,
     update_all_weights,
-    update_forecaster,
+    update_vaw,
 )
 from adaptree.trees.nodes import MODEL_STEP, next_rate, update_model
-from adaptree.trees.separators import check_separator, new_separator, separate, steepness
 from adaptree.trees.splits import named_splits
-from adaptree.trees.state import Tree
 
 SPLIT_STEP = 0.6  # The splits must outpace the models, or those settle on the wrong regions.
 SPLIT_DAMPING = 0.1  # Bounds their normalised step where a split's two sides agree.
 LEAST_FLOOR = 1e-12  # Below it 1 - s can round to 0, and the splits' step divides by that.
 OWN_OPTIONS = ("separator", "gate_floor", "step_cap")
+
+DIFFERENCE_STEP = 1e-5  # Of the central difference: it balances rounding against curvature.
+LOG_2, LARGEST_EXPONENT = math.log(2), 600.0
+CHECKED_POINTS = np.linspace(-20, 20, 401)
 
 
 class DAT(TreeModel):
@@ -138,12 +152,12 @@ def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
     mixed = broadcast(0.0)
     for first in range(0, len(tree.models), STRIDE):
         estimates = load(tree.reach, first) * dots(tree.models, first, terms_of(tree.basis, x))
-        shares = four_shares(tree.forecaster, tree, first)
+        shares = four_shares(tree.vaw, tree, first)
         store(tree.estimates, first, estimates)
         store(tree.shares, first, shares)
         store(tree.sums, first, shares * estimates)  # For now, each node's own part.
         mixed += shares * estimates
-    return forecast(tree.forecaster, tree, total(mixed))
+    return finish_mixing(tree.vaw, tree, total(mixed))
 
 
 @step
@@ -168,9 +182,9 @@ def _normalised_rates(tree: Tree, x: np.ndarray, weight: float) -> tuple[float, 
         slopes += tree.slopes[node] ** 2
     terms = terms_of(tree.basis, x)
     return (
-        normalised(MODEL_STEP, weight, max(total(shares), 0.5) * inner(terms, terms)),
-        normalised(WEIGHT_STEP, weight, 1 + total(estimates) ** 2),
-        normalised(SPLIT_STEP, weight, (SPLIT_DAMPING + slopes) * inner(x, x)),
+        normalised_rate(MODEL_STEP, weight, max(total(shares), 0.5) * inner(terms, terms)),
+        normalised_rate(WEIGHT_STEP, weight, 1 + total(estimates) ** 2),
+        normalised_rate(SPLIT_STEP, weight, (SPLIT_DAMPING + slopes) * inner(x, x)),
     )
 
 
@@ -186,7 +200,87 @@ def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: 
         add_scaled(tree.planes, node, -split_rate * error * tree.slopes[node], x)
     for node in range(len(tree.models)):
         reach = tree.reach[node]
-        change = direction(tree.forecaster, tree, node) * reach * (model_rate * error)
+        change = direction(tree.vaw, tree, node) * reach * (model_rate * error)
         update_model(tree.solver, tree.models, node, terms, change, target, reach * weight)
-    update_all_weights(tree.forecaster, tree, weight_rate * error)
-    update_forecaster(tree.forecaster, target, weight)
+    update_all_weights(tree.vaw, tree, weight_rate * error)
+    update_vaw(tree.vaw, target, weight)
+
+
+def algebraic(z: float) -> float:
+    """Its tails are long, so that far rows still move a split."""
+    return 0.5 - z / (2 * math.sqrt(4 + z * z))
+
+
+def probit(z: float) -> float:
+    """Its tails are short. Like the others, it falls by 1/4 for each unit at 0."""
+    return 0.5 * math.erfc(z * math.sqrt(math.pi) / 4)
+
+
+NAMED_SEPARATORS = {"algebraic": algebraic, "probit": probit}
+
+
+def check_separator(separator: Any) -> Any:
+    if not callable(separator):
+        return check_choice("separator", separator, ["logistic", *NAMED_SEPARATORS])
+    shares = np.array([_compiled(separator).ctypes(z) for z in CHECKED_POINTS])
+    in_range = ((shares >= 0) & (shares <= 1)).all()
+    if not (in_range and (np.diff(shares) <= 1e-12).all() and shares[0] > shares[-1]):
+        raise ValueError("separator must stay between 0 and 1, and fall as its argument grows")
+    return separator
+
+
+def new_separator(separator: Any, inner_nodes: int) -> Separator | None:
+    if separator == "logistic":
+        return None
+    return Separator(
+        _compiled(NAMED_SEPARATORS.get(separator, separator)).ctypes, np.zeros(inner_nodes)
+    )
+
+
+@cache  # It also keeps the code alive for as long as a model may point to it.
+def _compiled(function: Callable[[float], float]) -> Any:
+    plain = getattr(function, "py_func", function)  # The source of one that Numba wraps.
+    wanted = "separator must be a Python function from a number to a number that Numba can compile"
+    if not isinstance(plain, FunctionType):
+        raise ValueError(f"{wanted}, not {function!r}")
+    try:
+        return numba.cfunc("float64(float64)", error_model="numpy")(plain)
+    except (numba.errors.NumbaError, TypeError) as error:
+        raise ValueError(f"{wanted}: {error}") from None
+
+
+@step
+def logistic(z: Vector) -> Vector:
+    """1 / (1 + exp(z)) in each lane of float64, to rounding. The C library takes one at a time."""
+    z = clamp_lanes(z, LARGEST_EXPONENT)
+    doublings = np.floor(z * (1 / LOG_2) + 0.5)
+    rest = z - doublings * LOG_2
+    # exp(rest) is (even + odd) / (even - odd), by Pade's approximant of degree 6.
+    square = rest * rest
+    even = (665280 + 75600 * square) + (840 + square) * (square * square)
+    odd = rest * ((332640 + 10080 * square) + 42 * (square * square))
+    return (even - odd) / ((even - odd) + (even + odd) * power_of_two(doublings))
+
+
+@step
+def separate(separator: Separator | None, tree: Tree, first: int, sides: Vector) -> None:
+    """Set s for four nodes. It stays s+ away from 0 and from 1."""
+    floor, span = tree.gate_floor, 1 - 2 * tree.gate_floor
+    if separator is None:
+        store(tree.gates, first, floor + span * logistic(sides))
+        return
+    for node in range(first, min(first + STRIDE, len(tree.planes))):
+        side = pick(sides, node - first)
+        fall = (
+            separator.function(side - DIFFERENCE_STEP) - separator.function(side + DIFFERENCE_STEP)
+        ) / (2 * DIFFERENCE_STEP)
+        # For the logistic function this is s (1 - s), so it carries the paper's step to any other.
+        separator.steepness[node] = floor * (1 - floor) + span * span * fall
+        tree.gates[node] = floor + span * separator.function(side)
+
+
+@step
+def steepness(separator: Separator | None, node: int, gate: float) -> float:
+    if separator is None:
+        return gate * (1 - gate)
+    return separator.steepness[node]

@@ -1,11 +1,16 @@
-"""The decision fixed tree: Algorithm 1 of the paper, on one path of the tree for each row."""
+"""The decision fixed tree: Algorithm 1 of the paper, on one path of the tree for each row.
+
+References:
+    Vanli and Kozat (2014). A comprehensive approach to universal piecewise nonlinear regression
+        based on trees. IEEE Transactions on Signal Processing 62(20).
+"""
 
 from typing import Any
 
 import numpy as np
 
 from adaptree.filters.basis import evaluate, terms_of
-from adaptree.filters.rates import normalised
+from adaptree.filters.common import normalised_rate
 from adaptree.inputs.bounds import Bounds
 from adaptree.inputs.columns import Columns
 from adaptree.simd.compiling import Kernel, step
@@ -13,16 +18,16 @@ from adaptree.simd.vectors import dot, inner, unsigned
 from adaptree.trees.base import TreeModel
 from adaptree.trees.mixture import (
     WEIGHT_STEP,
+    Tree,
     direction,
-    forecast,
+    finish_mixing,
     share,
     sibling,
-    update_forecaster,
     update_path_weights,
+    update_vaw,
 )
 from adaptree.trees.nodes import MODEL_STEP, next_rate, update_model
 from adaptree.trees.splits import route
-from adaptree.trees.state import Tree
 
 
 class DFT(TreeModel):
@@ -99,9 +104,9 @@ def predict(tree: Tree, x: np.ndarray, raw: np.ndarray) -> float:
         if level:
             outside += tree.mean_weights[unsigned(sibling(tree.path[level]))]
         estimate = tree.estimates[level] = dot(tree.models, at, terms_of(tree.basis, x))
-        factor = tree.shares[level] = share(tree.forecaster, tree, at, outside)
+        factor = tree.shares[level] = share(tree.vaw, tree, at, outside)
         mixed += factor * estimate
-    return forecast(tree.forecaster, tree, mixed)
+    return finish_mixing(tree.vaw, tree, mixed)
 
 
 @step
@@ -113,10 +118,10 @@ def update(tree: Tree, x: np.ndarray, target: float, prediction: float, weight: 
         for level in range(len(tree.path)):
             shares += abs(tree.shares[level])
             estimates += tree.estimates[level] ** 2
-        model_rate = normalised(MODEL_STEP, weight, max(shares, 1.0) * inner(terms, terms))
-        weight_rate = normalised(WEIGHT_STEP, weight, 1 + estimates)
+        model_rate = normalised_rate(MODEL_STEP, weight, max(shares, 1.0) * inner(terms, terms))
+        weight_rate = normalised_rate(WEIGHT_STEP, weight, 1 + estimates)
     for level in range(len(tree.path)):
-        change = direction(tree.forecaster, tree, level) * model_rate * error
+        change = direction(tree.vaw, tree, level) * model_rate * error
         update_model(tree.solver, tree.models, tree.path[level], terms, change, target, weight)
-    update_path_weights(tree.forecaster, tree, weight_rate * error)
-    update_forecaster(tree.forecaster, target, weight)
+    update_path_weights(tree.vaw, tree, weight_rate * error)
+    update_vaw(tree.vaw, target, weight)

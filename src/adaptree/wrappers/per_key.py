@@ -1,27 +1,35 @@
-"""A fleet of models, with each row sent to that of its key."""
+"""Many streams at once: a fleet of models, with each row sent to that of its key."""
+
+# The public methods take keys first, unlike those that they override.
+# mypy: disable-error-code="override"
 
 import copy
 import heapq
+import json
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adaptree.base.estimator import Estimator
-from adaptree.base.protocol import Batch, Result, all_or_nothing
+from adaptree.base.protocol import Batch, Result, Stateful, all_or_nothing
+from adaptree.base.threads import share, usable_cores
 from adaptree.base.wrapper import Wrapper, check_model
-from adaptree.errors import InputError, check_integer
+from adaptree.errors import InputError, RowError, check_integer
+from adaptree.inputs.columns import Columns
 from adaptree.inputs.keys import Key, check_key, group_rows, read_keys
 from adaptree.inputs.rows import Name
 from adaptree.option_names import option
+from adaptree.storage.migrations import Arrays
 from adaptree.storage.snapshots import Snapshot
-from adaptree.wrappers.per_key.packing import pack, unpack
-from adaptree.wrappers.per_key.threads import advance_each
 
 MAX_THREADS = 1024
 KEYS_CONSULTED = 20  # Importance is measured on this many of the busiest models.
+
+# With less work than this, threads would only queue for the interpreter.
+THREADED_ROWS, THREADED_ROWS_PER_KEY = 4000, 200
 
 
 class _KeyedRows(NamedTuple):
@@ -31,15 +39,6 @@ class _KeyedRows(NamedTuple):
 
 def _root_mean_square(values: list[float]) -> float:
     return math.hypot(*values) / math.sqrt(len(values))
-
-
-def _keys_first(method: Callable[..., Any]) -> Any:
-    def keyed(self: "PerKey", keys: Any, X: Any, *arguments: Any, **options: Any) -> Any:
-        return method(self, _KeyedRows(keys, X), *arguments, **options)
-
-    keyed.__name__ = method.__name__
-    keyed.__doc__ = f"As a model's `{method.__name__}`, with each row's key first."
-    return keyed
 
 
 class PerKey(Wrapper, Mapping[Key, Any]):
@@ -60,6 +59,7 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     50
     """
 
+    takes_keys = True
     # A fleet is one object, whatever it holds. Mapping would compare the contents.
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -73,20 +73,57 @@ class PerKey(Wrapper, Mapping[Key, Any]):
         )
         self._models: dict[Key, Estimator] = {}
 
-    predict = _keys_first(Estimator.predict)
-    learn = _keys_first(Estimator.learn)
-    run = _keys_first(Estimator.run)
-    predict_interval = _keys_first(Estimator.predict_interval)
-    run_interval = _keys_first(Estimator.run_interval)
-    predict_quantiles = _keys_first(Estimator.predict_quantiles)
-    run_quantiles = _keys_first(Estimator.run_quantiles)
+    def predict(
+        self, keys: Any, X: Any, y: Any = None, *, delay: Any = None, time: Any = None
+    ) -> np.ndarray:
+        """As a model's `predict`, with each row's key first."""
+        return super().predict(_KeyedRows(keys, X), y, delay=delay, time=time)
 
-    def predict_one(self, key: Key, x: Any = None, *, delay: float | None = None) -> float:  # type: ignore[override]
+    def learn(self, keys: Any, X: Any, y: Any, w: Any = None, *, time: Any = None) -> None:
+        """As a model's `learn`, with each row's key first."""
+        super().learn(_KeyedRows(keys, X), y, w, time=time)
+
+    def run(self, keys: Any, X: Any, y: Any, w: Any = None, *, time: Any = None) -> np.ndarray:
+        """As a model's `run`, with each row's key first."""
+        return super().run(_KeyedRows(keys, X), y, w, time=time)
+
+    def predict_interval(
+        self,
+        keys: Any,
+        X: Any,
+        coverage: float = 0.9,
+        *,
+        y: Any = None,
+        delay: Any = None,
+        time: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As a model's `predict_interval`, with each row's key first."""
+        return super().predict_interval(_KeyedRows(keys, X), coverage, y=y, delay=delay, time=time)
+
+    def run_interval(
+        self, keys: Any, X: Any, y: Any, w: Any = None, *, coverage: float = 0.9, time: Any = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As a model's `run_interval`, with each row's key first."""
+        return super().run_interval(_KeyedRows(keys, X), y, w, coverage=coverage, time=time)
+
+    def predict_quantiles(
+        self, keys: Any, X: Any, levels: Any, *, y: Any = None, delay: Any = None, time: Any = None
+    ) -> np.ndarray:
+        """As a model's `predict_quantiles`, with each row's key first."""
+        return super().predict_quantiles(_KeyedRows(keys, X), levels, y=y, delay=delay, time=time)
+
+    def run_quantiles(
+        self, keys: Any, X: Any, y: Any, w: Any = None, *, levels: Any, time: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As a model's `run_quantiles`, with each row's key first."""
+        return super().run_quantiles(_KeyedRows(keys, X), y, w, levels=levels, time=time)
+
+    def predict_one(self, key: Key, x: Any = None, *, delay: float | None = None) -> float:
         """As a model's `predict_one`, with the key first."""
         with self._lock:
             return self._models.get(check_key(key), self._model).predict_one(x, delay=delay)
 
-    def learn_one(self, key: Key, x: Any, y: float, w: float = 1.0, **options: Any) -> None:  # type: ignore[override]
+    def learn_one(self, key: Key, x: Any, y: float, w: float = 1.0, **options: Any) -> None:
         """As a model's `learn_one`, with the key first."""
         key = check_key(key)
         with self._lock:
@@ -183,6 +220,9 @@ class PerKey(Wrapper, Mapping[Key, Any]):
     def _busiest(self) -> list[Estimator]:
         return heapq.nlargest(KEYS_CONSULTED, self._members(), key=lambda model: model.rows_seen)
 
+    def _inputs_of(self, X: _KeyedRows) -> Any:
+        return X.X
+
     def _read(self, X: _KeyedRows, count: int | None) -> Batch:
         keys = read_keys(X.keys)
         batch = super()._read(X.X, len(keys))
@@ -236,3 +276,86 @@ class PerKey(Wrapper, Mapping[Key, Any]):
         with self._lock:
             super().restore(snapshot)
             self._models = unpack(snapshot, self._model)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """From a pickle of release 0.1."""
+        type(self).__init__(self, state["model"], **state["options"])
+        self.adopt(unpack(Snapshot._make([*state["members"], 1]), state["model"]))
+
+
+def advance_each(
+    models: Mapping[Key, Stateful],
+    groups: Mapping[Key, np.ndarray],
+    batch: Batch,
+    result: Result,
+    threads: int | None,
+) -> None:
+    """Give each model its rows."""
+    threads = threads or usable_cores()
+    batch = batch.but(threads=threads if len(models) == 1 else 1)
+
+    def advance(key: Key) -> None:
+        index = groups[key]
+        try:
+            result.put(index, models[key].advance(batch.take(index)))
+        except RowError as error:
+            problem = f"for the key {key!r}, {error.problem}"
+            raise type(error)(problem, int(index[error.row or 0]), error.column) from None
+
+    sizes = {key: len(groups[key]) for key in models}
+    if sum(sizes.values()) < max(THREADED_ROWS, THREADED_ROWS_PER_KEY * len(models)):
+        threads = 1
+    # The longest first, so that the threads finish together.
+    share(advance, sorted(models, key=lambda key: -sizes[key]), threads)
+
+
+def pack(members: Mapping[Key, Stateful]) -> Snapshot:
+    """The models as a few large arrays. Those that are described alike form a stack.
+
+    Each array is copied once, so this takes little more memory than the models do.
+    """
+    numbers: dict[str, int] = {}
+    stacks, layers = [], dict[str, tuple[bytearray, np.ndarray]]()
+    for member in members.values():
+        description, arrays, _ = member.snapshot()
+        stacks.append(numbers.setdefault(json.dumps(_learned(description)), len(numbers)))
+        for name, array in arrays.items():
+            layers.setdefault(f"{stacks[-1]}/{name}", (bytearray(), array))[0].extend(array.data)
+    counts = np.bincount(np.array(stacks, np.int64))
+    arrays = {
+        name: np.ndarray((counts[int(name.partition("/")[0])], *like.shape), like.dtype, data)
+        for name, (data, like) in layers.items()
+    }
+    return Snapshot(
+        {"keys": list(members), "stacks": list(map(json.loads, numbers))},
+        arrays | {"stacks": np.array(stacks, np.int64)},
+    )
+
+
+def unpack(packed: Snapshot, template: Estimator) -> dict[Key, Estimator]:
+    descriptions = packed.description["stacks"]
+    if descriptions and "names" in descriptions[0]:
+        descriptions = [_from_columns(columns, template) for columns in descriptions]
+    stacks = [_unstack(packed.part({}, f"{n}/").arrays) for n in range(len(descriptions))]
+    members = {}
+    for key, n in zip(packed.description["keys"], packed.arrays["stacks"].tolist(), strict=True):
+        member = members[check_key(key)] = template.spawn()
+        member.restore(Snapshot(descriptions[n], next(stacks[n], {}), packed.version))
+    return members
+
+
+def _learned(description: dict[str, Any]) -> dict[str, Any]:
+    """A description without what all members share."""
+    own = {name: value for name, value in description.items() if name not in ("class", "options")}
+    return own | {"model": _learned(own["model"])} if "model" in own else own
+
+
+def _from_columns(columns: dict[str, Any], template: Stateful) -> dict[str, Any]:
+    """Release 0.1 described a stack by its columns alone."""
+    member = template.spawn()
+    member.widen(Columns.from_description(columns))
+    return member.snapshot().description
+
+
+def _unstack(stack: Arrays) -> Iterator[Arrays]:
+    return (dict(zip(stack, layer, strict=True)) for layer in zip(*stack.values(), strict=True))

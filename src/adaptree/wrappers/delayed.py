@@ -1,7 +1,14 @@
-"""A model whose labels are held back."""
+"""Test-then-train in which each label comes late: delayed progressive validation.
+
+References:
+    Blum, Kalai and Langford (1999). Beating the hold-out: bounds for k-fold and progressive
+        cross-validation. COLT.
+"""
 
 import copy
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +21,90 @@ from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
 from adaptree.storage.snapshots import Snapshot
-from adaptree.wrappers.delayed.queue import FIRST_VALUE, PREDICTION, Queue
-from adaptree.wrappers.delayed.window import EXTREMES, REFRESH, WINDOW, Window
 
 MAX_DELAY = 10**6
+
+# A waiting row is these four numbers, and then its values.
+TARGET, WEIGHT, TIME, PREDICTION, FIRST_VALUE = range(5)
+SPARE_ROWS = 64
+
+WINDOW = 1000
+REFRESH = 32  # Errors between one sorting and the next, once there are that many.
+EXTREMES = np.array([1e-9, 1 - 1e-9])  # Levels at which a model's quantiles are its bounds.
+
+
+class Queue(NamedTuple):
+    """Rows whose labels have not come yet, the oldest first. It is never changed in place."""
+
+    columns: Columns
+    rows: np.ndarray
+    room: np.ndarray | None = None  # The rows, and spare ones after them.
+
+    def plus(self, batch: Batch) -> "Queue":
+        self.columns.check(batch.rows)
+        columns = [self.columns, *self.columns.growth(batch.rows).values()][-1]
+        rows = np.full((len(self.rows) + len(batch), FIRST_VALUE + len(columns.names)), np.nan)
+        rows[: len(self.rows), : self.rows.shape[1]] = self.rows
+        new = rows[len(self.rows) :]
+        new[:, WEIGHT], new[:, FIRST_VALUE:] = 1.0, columns.arrange(batch.rows)
+        for place, given in (TARGET, batch.targets), (WEIGHT, batch.weights), (TIME, batch.times):
+            if len(given):
+                new[:, place] = given
+        return Queue(columns, rows)
+
+    def shifted(self, target: float, values: Sequence[float]) -> "Queue":
+        """Less its first row, and with one more. This queue must not be used again.
+
+        The rows slide along a longer array, so that a long delay costs no more than a short one.
+        """
+        columns, rows, room = self
+        count = len(rows)
+        if room is None or len(room) == count:
+            room = np.concatenate([rows, np.empty((count + SPARE_ROWS, rows.shape[1]))])
+        room[count] = target, 1.0, math.nan, math.nan, *values
+        room = room[1:]
+        return Queue(columns, room[:count], room)
+
+    def batch(self, index: np.ndarray, like: Batch) -> Batch:
+        """These rows, asked about as in `like`."""
+        targets, weights, times = self.rows[index, :PREDICTION].T.copy()
+        rows = self.columns.rows_as_given(self.rows[index, FIRST_VALUE:])
+        times = NOTHING if np.isnan(times).all() else times
+        return Batch(rows, targets, weights, like.learning, like.levels, times=times)
+
+    def errors(self, stop: int) -> np.ndarray:
+        """Those of the first rows; NaN for one that is not learned."""
+        rows = self.rows[: max(stop, 0)]
+        errors = rows[:, TARGET].clip(-1e150, 1e150) - rows[:, PREDICTION]
+        return np.where(rows[:, WEIGHT] > 0, errors, np.nan)
+
+
+class ErrorWindow(NamedTuple):
+    """The recent late errors, for a model that measures none. It is never changed in place."""
+
+    errors: np.ndarray = np.empty(0)  # The latest, the oldest first.
+    total: int = 0  # How many there have been.
+
+    def plus(self, errors: np.ndarray) -> "ErrorWindow":
+        return ErrorWindow(np.append(self.errors, errors), self.total + len(errors))
+
+    def trimmed(self) -> "ErrorWindow":
+        return ErrorWindow(self.errors[-WINDOW - REFRESH :].copy(), self.total)
+
+    def quantiles(self, totals: np.ndarray, levels: np.ndarray, skipped: int) -> np.ndarray:
+        """For each row, as they stood at its total. The first `skipped` errors are left out."""
+        totals = np.where(totals < skipped + REFRESH, totals, totals - (totals - skipped) % REFRESH)
+        distinct, places = np.unique(totals, return_inverse=True)
+        found, dropped = np.empty((len(distinct), len(levels))), self.total - len(self.errors)
+        for place, total in enumerate(distinct):
+            first = max(total - WINDOW, total // 2, skipped)  # A young model soon improves.
+            errors = np.sort(self.errors[first - dropped : total - dropped])
+            # Of n errors, the k-th is passed with the chance 1 - k / (n + 1).
+            ranks, ends = levels * (len(errors) + 1), np.where(levels == 0.5, 0.0, np.inf)
+            known = np.interp(ranks, np.arange(len(errors)) + 1, errors) if len(errors) else 0.0
+            within = (ranks > 1 - 1e-9) & (ranks < len(errors) + 1e-9)
+            found[place] = np.where(within, known, np.copysign(ends, levels - 0.5))
+        return found[places]
 
 
 class Delayed(Wrapper):
@@ -40,7 +127,7 @@ class Delayed(Wrapper):
             raise ValueError("model is delayed already: add the two delays in one Delayed")
         super().__init__(copy.deepcopy(check_model(model)), delay=delay)
         self._queue = Queue(NO_COLUMNS, np.empty((0, FIRST_VALUE)))
-        self._window = Window()
+        self._window = ErrorWindow()
         # A row that waits is not checked again, nor does the fast path keep its error.
         self._has_fast_path = self._model.measures_delays and not self._model.options.get("bounds")
 
@@ -58,10 +145,10 @@ class Delayed(Wrapper):
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         with self._lock:
-            if not (type(w) in PLAIN_NUMBERS and w == 1 and self._learn_quickly(x, y)):
+            if not (type(w) in PLAIN_NUMBERS and w == 1 and self._learn_by_fast_path(x, y)):
                 super().learn_one(x, y, w)
 
-    def _learn_quickly(self, x: Any, y: Any) -> bool:
+    def _learn_by_fast_path(self, x: Any, y: Any) -> bool:
         """The usual case: a full queue, known columns, and a plain model with no bounds."""
         columns, rows, _ = self._queue
         if not (self._has_fast_path and 0 < len(rows) == self.delay):
@@ -71,7 +158,7 @@ class Delayed(Wrapper):
         if not usable or (values := columns.reader.read(x)) is None:
             return False
         if learned := self._model.learn_cells(columns, due, target):
-            self._queue = self._queue.moved_on(y, values)
+            self._queue = self._queue.shifted(y, values)
         return learned
 
     def advance(self, batch: Batch) -> Result:
@@ -105,12 +192,12 @@ class Delayed(Wrapper):
         return result, errors
 
     def _calibrated(
-        self, batch: Batch, result: Result, window: Window, totals: np.ndarray
+        self, batch: Batch, result: Result, window: ErrorWindow, totals: np.ndarray
     ) -> Result:
         """The window knows of one delay only. Rows that lie further keep the model's quantiles."""
         further = batch.delays > 0 if len(batch.delays) else np.zeros(len(batch), bool)
         further[1:] |= self.sequential and not batch.learning
-        errors = window.quantiles(totals, batch.levels, blind=self.delay + 1)
+        errors = window.quantiles(totals, batch.levels, skipped=self.delay + 1)
         theirs, lowest, highest = np.split(result.quantiles, [-2, -1], axis=1)
         ours = (result.predictions[:, None] + errors).clip(lowest, highest)
         return result._replace(quantiles=np.where(further[:, None], theirs, ours))
@@ -173,7 +260,7 @@ class Delayed(Wrapper):
         rows = np.array(arrays["queue"], float)
         if rows.shape[1:] != (FIRST_VALUE + len(columns.names),) or len(rows) > self.delay:
             raise ValueError("its waiting rows do not fit its delay and columns")
-        window = Window(np.array(arrays["errors"], float), int(arrays["error_count"][0]))
+        window = ErrorWindow(np.array(arrays["errors"], float), int(arrays["error_count"][0]))
         if window.errors.shape != (min(window.total, WINDOW + REFRESH),):
             raise ValueError("its errors do not fit their count")
         with self._lock:

@@ -1,8 +1,9 @@
-"""A model of a signal, whose inputs are the recent past."""
+"""Signals: a tapped delay line in front of any model, which makes it a NARX model."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +13,23 @@ from adaptree.base.pieces import ROWS_PER_CALL, in_pieces
 from adaptree.base.protocol import Batch, Result
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.engine.loop import Feedback
-from adaptree.errors import RowError, check_integer
+from adaptree.errors import InputError, RowError, check_integer
 from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
-from adaptree.inputs.rows import NOTHING, Name
+from adaptree.inputs.kinds import CATEGORY, NUMBER
+from adaptree.inputs.rows import NOTHING, Name, Rows
 from adaptree.inputs.signals import read_signal
 from adaptree.storage.snapshots import Snapshot
-from adaptree.wrappers.lagged.delay_line import DelayLine, Lags
 
 MAX_LAGS = 10_000
 MAX_STEPS = 10**9
 LONGEST_GAP = 10_000  # Steps of a delay that are run through. Past them, intervals are unbounded.
 CELLS_PER_CALL = 1 << 17  # Lagged rows are built a block at a time, which stays in the cache.
+
+LAGGED_KINDS = (NUMBER, CATEGORY)  # A date's lags would add nothing to it.
+
+
+Lags = tuple[int, ...]  # Ascending, and all above 0.
 
 
 class Lagged(Wrapper):
@@ -79,7 +85,7 @@ class Lagged(Wrapper):
             values = line.read(x) if type(w) in PLAIN_NUMBERS and w == 1 else None
             columns = line.layout.columns
             if values is not None and self._model.learn_cells(columns, line.next_row(values), y):
-                self._line = line.moved_on(values, y)
+                self._line = line.shifted(values, y)
             else:
                 super().learn_one(x, y, w)
 
@@ -186,15 +192,15 @@ class Lagged(Wrapper):
     def _error_growth(self, batch: Batch, free_run: Result) -> np.ndarray:
         """Each step's error in a free run, in one-step errors.
 
-        It takes every step's error to carry on as the first step's does, as in a linear system.
+        It sums the squares of the impulse response, which is exact for a linear system.
         """
-        y, nudge = np.full(len(batch), np.nan), self.recent_error or 1.0
+        y, impulse = np.full(len(batch), np.nan), self.recent_error or 1.0
         first, (lowest, highest) = free_run.predictions[0], self._model.target_range
-        nudge = min(nudge, (highest - lowest) / 2)
-        nudge *= 1 if first + nudge <= highest else -1
-        y[0] = first + nudge
-        nudged = self._preview(batch.but(targets=y, levels=NOTHING))
-        response = (nudged.predictions - free_run.predictions) / nudge
+        impulse = min(impulse, (highest - lowest) / 2)
+        impulse *= 1 if first + impulse <= highest else -1
+        y[0] = first + impulse
+        perturbed = self._preview(batch.but(targets=y, levels=NOTHING))
+        response = (perturbed.predictions - free_run.predictions) / impulse
         response[0] = 1.0
         return np.hypot.accumulate(response)
 
@@ -234,6 +240,14 @@ class Lagged(Wrapper):
                 raise ValueError("its model's columns are not its lags")
             self._line = line._replace(targets=targets, inputs=inputs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """From a pickle of release 0.1, whose inner model has been migrated already."""
+        inner, (columns, _, targets, inputs) = state["_model"], state["_line"]
+        type(self).__init__(self, inner.clone(), **state["_options"])
+        description, arrays, _ = inner.snapshot()
+        arrays |= {"line.targets": targets, "line.inputs": inputs}
+        self.restore(Snapshot({"model": description, "columns": columns.describe()}, arrays))
+
 
 def _check_lags(name: str, lags: Any, least: int) -> int | Lags:
     if np.ndim(lags) == 0:
@@ -243,3 +257,91 @@ def _check_lags(name: str, lags: Any, least: int) -> int | Lags:
 
 def _each(lags: int | Lags) -> Lags:
     return tuple(range(1, lags + 1)) if isinstance(lags, int) else lags
+
+
+class LagLayout(NamedTuple):
+    """The model's columns: the target's lags, then each input followed by its lags."""
+
+    columns: Columns
+    offsets: np.ndarray  # Where each input's value lies in a flat window of rows, oldest first.
+    target_places: np.ndarray  # Likewise for the target, in the line.
+    target_lags: Lags
+    input_lags: Lags
+    near: int  # How many of the target's lags are 1, 2, 3 and so on. The kernel fills in those.
+
+
+class DelayLine(NamedTuple):
+    """Never changed in place, so that a call is undone by keeping the old one."""
+
+    columns: Columns  # Those of the user's inputs.
+    layout: LagLayout
+    targets: np.ndarray  # As far back as the longest lag, the latest first.
+    inputs: np.ndarray  # (longest lag, columns), the latest last.
+
+    @classmethod
+    def empty(cls, columns: Columns, target_lags: Lags, input_lags: Lags) -> "DelayLine":
+        layout = _lay_out(columns.names, columns.kinds, target_lags, input_lags)
+        inputs = np.full((max(input_lags, default=0), len(columns.names)), np.nan)
+        return cls(columns, layout, np.full(max(target_lags, default=0), np.nan), inputs)
+
+    def __deepcopy__(self, _: Any) -> "DelayLine":
+        return self
+
+    def widen(self, columns: Columns) -> "DelayLine":
+        wider = self.empty(columns, self.layout.target_lags, self.layout.input_lags)
+        wider.inputs[:, : self.inputs.shape[1]] = self.inputs
+        return wider._replace(targets=self.targets)
+
+    def read(self, x: Any) -> Sequence[float] | None:
+        """A row's values in the order of the columns, if it can take the fast path."""
+        return self.columns.reader.read({} if x is None else [x] if type(x) is float else x)
+
+    def next_row(self, values: Sequence[float]) -> list[float]:
+        """As `unroll`, for one row."""
+        layout, targets = self.layout, self.targets
+        if layout.input_lags:
+            values = np.concatenate((self.inputs.ravel(), values))[layout.offsets].tolist()
+        if layout.near < len(targets):
+            targets = targets[layout.target_places]
+        return [*targets.tolist(), *values]
+
+    def shifted(self, values: Sequence[float], target: float) -> "DelayLine":
+        columns, layout, before, inputs = self
+        if len(targets := before.copy()):
+            targets[0], targets[1:] = target, before[:-1]
+        if len(inputs):
+            inputs = np.concatenate((inputs[1:], [values]))
+        return DelayLine(columns, layout, targets, inputs)
+
+    def unroll(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The model's rows with a spare one at the end, and the inputs' past after them.
+
+        Of the target's lags only the first row is filled.
+        """
+        count, lags = len(rows.values), len(self.layout.target_lags)
+        signal = np.concatenate([self.inputs, self.columns.arrange(rows)])
+        windows = np.arange(count)[:, None] * signal.shape[1]
+        X = np.empty((count + 1, len(self.layout.columns.names)))
+        X[0, :lags] = self.targets[self.layout.target_places]
+        X[:count, lags:] = signal.take(windows + self.layout.offsets)
+        return X, signal[count:].copy()
+
+
+@lru_cache(maxsize=64)  # The models of a fleet then share one layout.
+def _lay_out(
+    names: tuple[Name, ...], kinds: tuple[int, ...], target_lags: Lags, input_lags: Lags
+) -> LagLayout:
+    lagged = {f"target[t-{lag}]": NUMBER for lag in target_lags}
+    offsets, longest = [], max(input_lags, default=0)
+    for place, (name, kind) in enumerate(zip(names, kinds, strict=True)):
+        stem = "input target" if name == "target" else name if isinstance(name, str) else f"x{name}"
+        for lag in (0, *input_lags) if kind in LAGGED_KINDS else (0,):
+            label = f"{stem}[t-{lag}]" if lag else stem
+            if label in lagged:
+                raise InputError(f"two lags would be called {label!r}: rename it", column=name)
+            lagged[label] = kind
+            offsets.append((longest - lag) * len(names) + place)
+    columns = Columns(tuple(lagged), tuple(lagged.values()))
+    near = sum(lag == place for place, lag in enumerate(target_lags, 1))
+    places = np.array(offsets, np.int64), np.array(target_lags, np.int64) - 1
+    return LagLayout(columns, *places, target_lags, input_lags, near)
