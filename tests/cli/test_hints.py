@@ -7,7 +7,6 @@ import polars as pl
 import pytest
 
 import adaptree
-from adaptree.evaluation import diagnostics
 
 RUN = "run data.csv --target y --json"
 ROWS = 3000
@@ -34,8 +33,9 @@ def follow(cli, columns, option):
     return before.json()["mse"], after.json()["mse"]
 
 
-@pytest.mark.parametrize("stores", [50, 200])
-def test_whole_numbers_that_are_ids(cli, random, stores):
+@pytest.mark.parametrize(("stores", "share"), [(50, 0.5), (200, 0.6)])
+def test_whole_numbers_that_are_ids(cli, random, stores, share):
+    """Either way a store's first rows are guesses, and with 200 stores they are more."""
     store, price, hour = (
         random.integers(stores, size=ROWS),
         random.random(ROWS),
@@ -49,7 +49,7 @@ def test_whole_numbers_that_are_ids(cli, random, stores):
     )
     columns = {"store no": 1000 + store, "price": price, "hour": hour, "y": y}
     before, after = follow(cli, columns, "--categories 'store no'")
-    assert after < diagnostics.ID_GAIN**2 * before  # The gain that the hint stands for.
+    assert after < share * before
 
 
 @pytest.mark.parametrize(("column", "marker"), [("x", -200), ("y", -999), ("x", 9999.9)])

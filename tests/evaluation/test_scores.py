@@ -4,8 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from adaptree.evaluation.baselines import Baselines
-from adaptree.evaluation.scores import FORECASTERS, Scores
+from adaptree.evaluation.scores import FORECASTERS, Baselines, Scores
 
 
 def naive_guesses(y, keys, delay):

@@ -9,10 +9,10 @@ import pytest
 import adaptree
 from adaptree.cli.app import execute
 from adaptree.evaluation.runner import Outcome
-from adaptree.report import figures
 from adaptree.report import history as recording
+from adaptree.report import run as figures
+from adaptree.report.drawing import Axis, TimeAxis
 from adaptree.report.regions import find_regions, slice_model
-from adaptree.report.svg import Axis, TimeAxis
 
 HOSTILE = '<script>alert("x")</script>&{style}'
 

@@ -3,7 +3,7 @@ import pytest
 
 from adaptree.cli.console import as_flag
 from adaptree.option_names import spelling_options
-from adaptree.tables import ReadOptions, Table, TableError, dialect, source
+from adaptree.tables import ReadOptions, Table, TableError, delimited, source
 
 SELECTING = "only", "ignore", "kinds", "keep"
 
@@ -53,4 +53,4 @@ def read(tmp_path):
 def small_blocks(monkeypatch):
     """Make a short file take the paths that a long one takes."""
     monkeypatch.setattr(source, "BLOCK_BYTES", 256)
-    monkeypatch.setattr(dialect, "MAX_SAMPLE_ROWS", 60)
+    monkeypatch.setattr(delimited, "MAX_SAMPLE_ROWS", 60)

@@ -254,5 +254,5 @@ def test_missing_file_and_folder(read, tmp_path):
 
 @pytest.mark.usefixtures("small_blocks")
 def test_clean_rows_are_never_split_in_python(read, monkeypatch):
-    monkeypatch.delattr(delimited, "split_carefully")
+    monkeypatch.delattr(delimited.DelimitedReader, "_careful_batches")
     assert read("town,N,day\n" + "Isle of Man,NA,2024-01-31\nRom,2,\n" * 200).frame.height == 400

@@ -26,9 +26,9 @@ def compare(
 ) -> None:
     """Rank the models by their test-then-train error on a file, and show their speed."""
     from adaptree.cli import summary
-    from adaptree.cli.setting_up import new_reader, require_rows
+    from adaptree.cli.reading import new_reader, require_rows
     from adaptree.evaluation import models
-    from adaptree.evaluation.comparison import Comparison
+    from adaptree.evaluation.runner import Comparison
 
     names = [name.strip().lower() for name in chosen.split(",")] if chosen else catalogue.MODELS
     given = model_options.given()

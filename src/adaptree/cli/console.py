@@ -4,13 +4,17 @@ import contextlib
 import json
 import logging
 import math
+import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 PROGRESS_DELAY_SECONDS = 0.5  # Shorter runs get no bar, and so need not load Rich.
+
+STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
 def say(message: str) -> None:
@@ -130,3 +134,29 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextlib.contextmanager
+def collecting_signals() -> Iterator[list[int]]:
+    """Give a list of the stop signals received, for a loop to look at between two whole steps.
+
+    A second Ctrl-C interrupts at once.
+    """
+    received: list[int] = []
+
+    def collect(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in STOP_SIGNALS:
+            # `nohup` ignores a hang-up on purpose.
+            if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:
+                previous[number] = signal.signal(number, collect)
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

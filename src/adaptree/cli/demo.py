@@ -29,7 +29,7 @@ def demo(
 ) -> None:
     """Write sales.csv, learn from it, and show the error beside that of simple rules."""
     from adaptree.cli import sales, summary
-    from adaptree.cli.setting_up import new_reader
+    from adaptree.cli.reading import new_reader
     from adaptree.evaluation import models
     from adaptree.evaluation.runner import Runner
     from adaptree.storage.atomic import write_atomically

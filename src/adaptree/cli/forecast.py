@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from adaptree.cli import options
-from adaptree.cli.console import say
+from adaptree.cli.console import progress_bar, say
 from adaptree.cli.options import ColumnOptions, FileOptions, ModelOptions
 from adaptree.cli.options import model_option as setting
-from adaptree.cli.options import output_option as output
-from adaptree.cli.outputs import announce_replacing, check_outputs
+from adaptree.cli.outputs import ForecastOutputs, announce_replacing, check_learning_outputs
 
-DEFAULT_COVERAGE = 0.9
+if TYPE_CHECKING:
+    from adaptree.base.estimator import Estimator
 
 
 @dataclass
@@ -40,22 +40,6 @@ class ForecasterOptions:
         return {name: value for name, value in given.items() if value is not None}
 
 
-@dataclass
-class ForecastOutputs:
-    predictions: Annotated[
-        str | None, output(metavar="OUT", help="Write the forecast here. Default: standard output.")
-    ] = None
-    interval: Annotated[
-        float,
-        output(metavar="SHARE", callback=options.check_share, help="For the bounds. Default: 0.9."),
-    ] = DEFAULT_COVERAGE
-    report: Annotated[
-        Path | None, output(metavar="OUT.html", help="Write a page that draws the forecast.")
-    ] = None
-    save: Annotated[Path | None, output(metavar="MODEL", help="Save the forecaster.")] = None
-    json: options.Json = False
-
-
 def forecast(
     *,
     paths: options.Files,
@@ -75,14 +59,15 @@ def forecast(
     file: FileOptions,
 ) -> None:
     """Forecast the next steps of a series, with bounds. Prints how its past forecasts did."""
-    _check_outputs(paths, resume, same_file, outputs)
+    check_learning_outputs(paths, resume, same_file, outputs)
     if not (resume or settings.horizon):
         raise ValueError("say how many steps ahead to forecast, with --horizon N.")
 
-    from adaptree.cli import forecast_results, forecast_rows
-    from adaptree.cli.setting_up import new_reader, require_target, saved_reader
+    from adaptree.cli import summary
+    from adaptree.cli.reading import learning_reader
     from adaptree.evaluation import models
     from adaptree.evaluation.checkpoint import Checkpoint
+    from adaptree.evaluation.forecasts import learn_and_forecast
     from adaptree.evaluation.roles import find_all
     from adaptree.forecaster import Forecaster
 
@@ -91,46 +76,29 @@ def forecast(
         _check_fit(state.model, resume, settings)
     else:
         state = Checkpoint(models.wrapped(Forecaster(**settings.given()), keyed=bool(columns.key)))
-    if settings.max_keys:
-        if not models.is_keyed(state.model):
-            raise ValueError("--max-keys needs --key.")
-        state.model.max_keys = settings.max_keys
+    options.limit_keys(state.model, settings.max_keys)
 
     with file.open(paths, state.roles) as table:
         all_columns = replace(columns, features=None)  # The time may be any of them.
-        if resume:
-            reader = saved_reader(table, all_columns, file, state, learning=True)
-            require_target(table, reader)
-        else:
-            reader = new_reader(table, all_columns, file, lagged=True)
+        reader = learning_reader(table, all_columns, file, state, bool(resume))
         features = find_all(table, columns.features, "features") if columns.features else None
         time_names = find_all(table, time or [], "time")
         announce_replacing(outputs.save, resume)
-        outlooks = forecast_rows.learn_and_forecast(
-            state.model, table, reader, time_names, features, same_file, outputs.interval
-        )
+        with progress_bar() as show:
+            results = learn_and_forecast(
+                state.model, table, reader, time_names, features, same_file, outputs.interval, show
+            )
         if outputs.save:
             Checkpoint(state.model, reader.roles_as_read()).save(outputs.save)
             say(f"Saved {outputs.save}: it has learned from {state.model.rows_seen:,} rows.")
-        forecast_results.write(outlooks, state.model, reader.roles, table.label, outputs)
+        summary.write_forecasts(results, state.model, reader.roles, table.label, outputs)
 
 
-def _check_outputs(
-    paths: list[str], resume: Path | None, same_file: bool, outputs: ForecastOutputs
-) -> None:
-    written = {"--predictions": outputs.predictions, "--report": outputs.report}
-    check_outputs({"the model of --resume": resume}, written)
-    check_outputs({"the input": paths}, written | {"--save": outputs.save})
-    if same_file and not resume:
-        raise ValueError("--continue needs --resume MODEL.")
-
-
-def _check_fit(model: Any, path: Path, settings: ForecasterOptions) -> None:
+def _check_fit(model: "Estimator", path: Path, settings: ForecasterOptions) -> None:
     from adaptree.evaluation import models
 
     member = model.model if models.is_keyed(model) else model
     if "horizon" not in member.options:
         raise ValueError(f"--resume: {path} is no forecaster, but {models.title(model)}.")
     asked = member.clone(**settings.given()).options
-    if differing := [name for name, value in member.options.items() if asked[name] != value]:
-        raise ValueError(f"--resume cannot change {differing[0]}: the saved model is {model!r}.")
+    options.refuse_changes(model, [n for n, value in member.options.items() if asked[n] != value])

@@ -10,6 +10,7 @@ from adaptree.cli import options
 from adaptree.cli.console import format_table, print_json
 
 if TYPE_CHECKING:
+    from adaptree.base.estimator import Estimator
     from adaptree.evaluation.roles import Roles
 
 KEYS_LISTED = 10
@@ -61,16 +62,14 @@ def inspect(
         print("\n\n".join(_as_text(facts, wording.error_growth(model))))
 
 
-def _member(fleet: Any, key: str) -> Any:
-    from adaptree.evaluation.models import is_keyed
+def _member(fleet: "Estimator", key: str) -> "Estimator":
+    from adaptree.evaluation.models import is_keyed, keys_by_text
     from adaptree.tables import key_text
 
     if not is_keyed(fleet):
         raise ValueError("--key does not fit: the saved model is a single one.")
-    for spell in str, key_text:
-        for known in fleet:
-            if spell(known) == spell(key):
-                return fleet[known]
+    if (known := key if key in fleet else keys_by_text(fleet).get(key_text(key))) is not None:
+        return fleet[known]
     raise ValueError(f"--key: the model has no key {key!r} among its {len(fleet):,}.")
 
 

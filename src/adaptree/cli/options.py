@@ -17,6 +17,7 @@ from adaptree import catalogue
 from adaptree.cli.console import as_flag, say
 
 if TYPE_CHECKING:
+    from adaptree.base.estimator import Estimator
     from adaptree.evaluation.roles import Roles
     from adaptree.tables import ReadOptions, Table
 
@@ -142,15 +143,30 @@ class WrapperOptions:
 
     def given(self) -> dict[str, Any]:
         options = {name: value for name, value in vars(self).items() if value is not None}
+        options.pop("max_keys", None)  # A saved model's limit can be changed.
         lags = options.keys() & {"lags", "input_lags"}
         return options | {name: _parse_lags(options[name], as_flag(name, None)) for name in lags}
 
-    def wrap(self, model: Any, keyed: bool) -> Any:
+    def wrap(self, model: "Estimator", keyed: bool) -> "Estimator":
         from adaptree.evaluation.models import wrapped
 
-        if self.max_keys and not keyed:
+        model = wrapped(model, keyed=keyed, **self.given())
+        limit_keys(model, self.max_keys)
+        return model
+
+
+def limit_keys(model: "Estimator", max_keys: int | None) -> None:
+    from adaptree.evaluation.models import is_keyed
+
+    if max_keys:
+        if not is_keyed(model):
             raise ValueError("--max-keys needs --key.")
-        return wrapped(model, keyed=keyed, **self.given())
+        model.max_keys = max_keys
+
+
+def refuse_changes(resumed: "Estimator", differing: list[str]) -> None:
+    if differing:
+        raise ValueError(f"--resume cannot change {differing[0]}: the saved model is {resumed!r}.")
 
 
 @dataclass

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from adaptree.cli.console import say
-from adaptree.cli.options import Interval, Json, output_option, parse_value
+from adaptree.cli.options import Interval, Json, check_share, output_option, parse_value
 
 if TYPE_CHECKING:
     from adaptree.evaluation.runner import Uncertainty
+
+DEFAULT_COVERAGE = 0.9
 
 
 @dataclass
@@ -64,6 +66,34 @@ class OutputOptions(PredictionOptions):
     json: Json = False
 
 
+@dataclass
+class ForecastOutputs:
+    predictions: Annotated[
+        str | None,
+        output_option(metavar="OUT", help="Write the forecast here. Default: standard output."),
+    ] = None
+    interval: Annotated[
+        float,
+        output_option(metavar="SHARE", callback=check_share, help="For the bounds. Default: 0.9."),
+    ] = DEFAULT_COVERAGE
+    report: Annotated[
+        Path | None, output_option(metavar="OUT.html", help="Write a page that draws the forecast.")
+    ] = None
+    save: Annotated[Path | None, output_option(metavar="MODEL", help="Save the forecaster.")] = None
+    json: Json = False
+
+
+def check_learning_outputs(
+    paths: list[str], resume: Path | None, same_file: bool, outputs: OutputOptions | ForecastOutputs
+) -> None:
+    """Only --save may replace the model that is resumed."""
+    written = {"--predictions": outputs.predictions, "--report": outputs.report}
+    check_outputs({"the model of --resume": resume}, written)
+    check_outputs({"the input": paths}, written | {"--save": outputs.save})
+    if same_file and not resume:
+        raise ValueError("--continue needs --resume MODEL.")
+
+
 def check_outputs(inputs: Mapping[str, Any], outputs: Mapping[str, Any]) -> None:
     """Both map a description to a path, `-` or None; an input may be a list of paths.
 
@@ -104,7 +134,7 @@ def _files_behind(path: str) -> Sequence[str]:
 
 
 def _data_in(folder: str) -> Iterator[str]:
-    from adaptree.tables.paths import open_sources
+    from adaptree.tables.source import open_sources
 
     for source in open_sources(folder, lambda note: None):
         with contextlib.closing(source):

@@ -43,13 +43,13 @@ def predict(
     out = outputs.predictions or "-"
     check_outputs({"the input": paths, "the model": model_path}, {"--predictions": out})
 
-    from adaptree.cli import hints, summary
-    from adaptree.cli.predictions import PredictionFile
-    from adaptree.cli.setting_up import ask_for_more, saved_reader
+    from adaptree.cli import summary
+    from adaptree.cli.reading import ask_for_more, saved_reader
     from adaptree.evaluation import models
-    from adaptree.evaluation.categories import UnknownCategories
     from adaptree.evaluation.checkpoint import Checkpoint
-    from adaptree.evaluation.reading_ahead import reading_ahead
+    from adaptree.evaluation.chunks import reading_ahead
+    from adaptree.evaluation.hints import UnknownCategories, unknown_categories
+    from adaptree.evaluation.predictions import PredictionFile
     from adaptree.evaluation.runner import FrozenRunner
 
     saved = Checkpoint.load(model_path)
@@ -85,7 +85,7 @@ def predict(
         say(f"The predictions are not scored: {reader.truth.problem}")
     elif runner.scores.rows:
         show_result(" ".join(_scores(runner)), out)
-    notes = [*summary.unknown_keys(runner), *hints.unknown_categories(unknown)]
+    notes = [*summary.unknown_keys(runner), *unknown_categories(unknown)]
     if any(asked) and (delay != 0 or models.delay_of(model)):
         notes += summary.unbounded(runner, "add --delay 0")
     for note in notes:

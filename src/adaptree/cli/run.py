@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from adaptree.cli import options
 from adaptree.cli.console import say
 from adaptree.cli.options import ColumnOptions, FileOptions, ModelOptions, WrapperOptions
-from adaptree.cli.outputs import OutputOptions, announce_replacing, check_outputs
+from adaptree.cli.outputs import OutputOptions, announce_replacing, check_learning_outputs
 
 if TYPE_CHECKING:
+    from adaptree.base.estimator import Estimator
     from adaptree.evaluation.checkpoint import Checkpoint
 
 
@@ -48,9 +49,8 @@ def run(
     """Predict each row of a file and then learn from it. Prints the error beside simple rules."""
     _check_outputs(paths, resume, same_file, outputs)
 
-    from adaptree.cli import looking_ahead
+    from adaptree.cli import reading
     from adaptree.cli.learning import learn
-    from adaptree.cli.setting_up import ask_for_more, new_reader, require_target, saved_reader
     from adaptree.evaluation import models
     from adaptree.evaluation.checkpoint import Checkpoint
 
@@ -66,19 +66,16 @@ def run(
         models.warm_up(state.model)
 
     with file.open(paths, state.roles) as table:
+        reader = reading.learning_reader(table, columns, file, state, bool(resume))
         if resume:
-            reader = saved_reader(table, columns, file, state, learning=True)
-            require_target(table, reader)
             _announce_resuming(state, reader.roles.target, same_file)
-        else:
-            reader = new_reader(table, columns, file, state.model.sequential)
         needs_times = bool(outputs.report or state.model.sequential)
-        ask_for_more(table, reader, file, outputs.keep, times=needs_times)
+        reading.ask_for_more(table, reader, file, outputs.keep, times=needs_times)
         source = paths, file, reader.roles
-        last_learned = looking_ahead.last_learned_row(*source, holdout) if holdout else None
+        last_learned = reading.last_learned_row(*source, holdout) if holdout else None
         chunks = iter(reader)
         if reader.roles.key:
-            chunks = looking_ahead.within_max_keys(chunks, state.model, *source)
+            chunks = reading.within_max_keys(chunks, state.model, *source)
         announce_replacing(outputs.save, resume)
         state = state if same_file else replace(state, bookmark=None)
         if stop_signal := learn(state, table, reader, chunks, outputs, last_learned):
@@ -88,13 +85,9 @@ def run(
 def _check_outputs(
     paths: list[str], resume: Path | None, same_file: bool, outputs: OutputOptions
 ) -> None:
-    written = {"--predictions": outputs.predictions, "--report": outputs.report}
-    check_outputs({"the model of --resume": resume}, written)
-    check_outputs({"the input": paths}, written | {"--save": outputs.save})
+    check_learning_outputs(paths, resume, same_file, outputs)
     if outputs.save_every is not None and not outputs.save:
         raise ValueError("--save-every needs --save MODEL.")
-    if same_file and not resume:
-        raise ValueError("--continue needs --resume MODEL.")
     if outputs.keep and not outputs.predictions:
         raise ValueError("--keep needs --predictions OUT.")
     if outputs.uncertainty().levels and not (outputs.predictions or outputs.report):
@@ -102,7 +95,7 @@ def _check_outputs(
 
 
 def _check_fit(
-    model: Any, name: str | None, model_options: ModelOptions, wrappers: WrapperOptions
+    model: "Estimator", name: str | None, model_options: ModelOptions, wrappers: WrapperOptions
 ) -> None:
     """The first command may be repeated with --resume added, but a model's shape cannot change."""
     from adaptree.evaluation import models
@@ -113,13 +106,11 @@ def _check_fit(
     if name and models.class_name(models.new_model(name, given)) != models.class_name(model):
         differing.append("model")
     given |= wrappers.given()
-    given.pop("max_keys", None)
     differing += [key for key in given if key in has and given[key] != has[key]]
     differing += given.keys() - has.keys() - {"seed"}
-    if differing:
-        raise ValueError(f"--resume cannot change {differing[0]}: the saved model is {model!r}.")
-    if wrappers.max_keys and models.is_keyed(model):
-        model.max_keys = wrappers.max_keys
+    options.refuse_changes(model, differing)
+    if models.is_keyed(model):
+        options.limit_keys(model, wrappers.max_keys)
 
 
 def _announce_resuming(saved: "Checkpoint", target: str | None, same_file: bool) -> None:

@@ -1,12 +1,24 @@
-"""What the commands print at the end."""
+"""What the commands print and write at the end."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from adaptree.cli.console import format_table
+import numpy as np
+import polars as pl
+
+from adaptree.base.estimator import Estimator
+from adaptree.cli.console import format_table, say, show_result, to_json
+from adaptree.cli.outputs import ForecastOutputs
 from adaptree.evaluation import models, wording
+from adaptree.evaluation.forecasts import SeriesForecast, mean_errors, time_texts
+from adaptree.evaluation.models import counted
+from adaptree.evaluation.roles import Roles
 from adaptree.evaluation.runner import FrozenRunner, Runner
 from adaptree.evaluation.scores import FORECASTERS, Scores
+from adaptree.storage.atomic import write_atomically
+from adaptree.tables.base import listed
+from adaptree.tables.writing import PARQUET, format_of, new_writer
 
 SUGGESTED_LAGS = 4
 NOTABLE_BLIND_SHARE = 0.2  # The share of the squared error at which it distorts the comparison.
@@ -113,3 +125,95 @@ def _scores(runner: Runner) -> Iterator[str]:
         yield format_table(runner.scores.table(models.class_name(runner.model)))
     if coverage := wording.coverage(runner):
         yield coverage
+
+
+def write_forecasts(
+    results: list[SeriesForecast],
+    model: Estimator,
+    roles: Roles,
+    label: str,
+    outputs: ForecastOutputs,
+) -> None:
+    path = outputs.predictions or (None if outputs.json else "-")
+    if path:
+        frame = _frame(results, bool(roles.key), as_text=format_of(path)[0] not in PARQUET)
+        with new_writer(path, frame.schema) as writer:
+            writer.write(frame)
+    if outputs.json:
+        result = to_json(_forecast_data(results, model, roles, outputs.interval))
+    else:
+        result = "\n".join(_forecast_text(results, model))
+    show_result(result, path)
+    for warning in _warnings(results):
+        say(f"Warning: {warning}")
+    if outputs.report:
+        from adaptree.report.forecast import render
+
+        page = render(results, outputs.interval, target=str(roles.target), source=Path(label).name)
+        write_report(outputs.report, page)
+
+
+def write_report(path: Path, page: str) -> None:
+    write_atomically(path, page.encode(errors="replace"))
+    say(f"Wrote {path}.")
+
+
+def _frame(results: list[SeriesForecast], keyed: bool, as_text: bool) -> pl.DataFrame:
+    times, *numbers = zip(*(series.forecast for series in results), strict=True)
+    columns: dict[str, Any] = {}
+    if len({part.dtype.kind == "M" for part in times}) > 1:
+        columns["time"] = [text for part in times for text in time_texts(part)]
+    else:
+        time = np.concatenate(times)
+        columns["time"] = time_texts(time) if as_text and time.dtype.kind == "M" else time
+    columns |= zip(("prediction", "lower", "upper"), map(np.concatenate, numbers), strict=True)
+    if keyed:
+        columns["key"] = [series.key for series in results for _ in series.forecast.time]
+    return pl.DataFrame(columns)
+
+
+def _forecast_text(results: list[SeriesForecast], model: Estimator) -> Iterator[str]:
+    clocks = [wording.describe_clock(series.summary) for series in results]
+    usual = max(set(clocks), key=lambda clock: (clocks.count(clock), clock))
+    series = f" in {len(results):,} series" * (len(results) > 1)
+    gaps = sum(series.summary.gaps for series in results)
+    gaps_text = f", with no value at {counted(gaps, 'step')} between them" * (gaps > 0)
+    yield f"Learned from {counted(model.rows_seen, 'row')}{series}{gaps_text}."
+    yield f"In {clocks.count(usual):,} of them: " * (len(set(clocks)) > 1) + usual
+    if rows := wording.error_table(results):
+        yield "\nThe mean absolute error of its recent forecasts, each made before its truth:"
+        yield format_table(rows)
+    else:
+        yield "The record is too short for any past forecast to have been tested."
+
+
+def _forecast_data(
+    results: list[SeriesForecast], model: Estimator, roles: Roles, coverage: float
+) -> dict[str, Any]:
+    errors, last_season = mean_errors(results)
+    found = ("step", "opening", "seasons", "helpful_seasons", "gaps")
+    return {
+        "target": roles.target,
+        "horizon": len(errors),
+        "interval": coverage,
+        "rows": model.rows_seen,
+        "known": [name for name, kind in model.columns.items() if kind in ("number", "category")],
+        "error": errors.tolist(),
+        "last_season_error": last_season.tolist(),
+        "series": [
+            {"key": series.key or None} | {name: getattr(series.summary, name) for name in found}
+            for series in results
+        ],
+        "forecast": _frame(results, bool(roles.key), as_text=True).to_dicts(),
+    }
+
+
+def _warnings(results: list[SeriesForecast]) -> Iterator[str]:
+    if unknown := sum(series.unknown_steps for series in results):
+        yield (
+            f"a known column has no value at {counted(unknown, 'future step')}. It is taken to go "
+            "on as it has, and the bounds there are too narrow. Give its values in rows with a "
+            "blank target at the end of the file."
+        )
+    if short := [s.key for s in results if not np.isfinite(s.forecast.upper).all()]:
+        yield f"there are too few rows to set bounds{f' for {listed(short)}' * any(short)}."

@@ -4,8 +4,9 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
+from adaptree.base.estimator import Estimator
 from adaptree.evaluation.chunks import Chunk
 from adaptree.evaluation.roles import Roles
 from adaptree.option_names import option
@@ -46,7 +47,7 @@ class Bookmark:
 
 @dataclass
 class Checkpoint:
-    model: Any
+    model: Estimator
     roles: Roles = field(default_factory=Roles)
     bookmark: Bookmark | None = None  # None for a model that was saved from Python.
     written: Extent | None = None  # The part of the file of predictions that is for those rows.

@@ -1,18 +1,29 @@
 """A table's rows, as a model takes them."""
 
-from collections.abc import Callable, Iterator, Mapping
+import contextlib
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from adaptree.evaluation.optional_columns import OptionalColumn
+from adaptree.errors import RowError
 from adaptree.evaluation.roles import Roles
-from adaptree.evaluation.times import from_timestamps, row_times
+from adaptree.inputs.keys import equal_rows
 from adaptree.inputs.rows import Name, Rows, read_rows
 from adaptree.option_names import option
-from adaptree.tables import Kind, Table, TableBatch
+from adaptree.tables import Kind, ReadOptions, Table, TableBatch
+from adaptree.tables.base import quoted
+from adaptree.tables.columns import BadCell, Column, Context
+
+LATEST_SECONDS = 1e11  # The year 5138. Larger timestamps count thousandths, millionths and so on.
+
+Item = TypeVar("Item")
+TICK_SECONDS = 0.1
+JOIN_SECONDS = 0.5  # Enough to finish a block. A reader that waits on a pipe is left behind.
 
 
 @dataclass(frozen=True)
@@ -41,11 +52,8 @@ class Chunk:
         """Each key's places in the chunk. Without keys, all belong to None."""
         if self.keys is None:
             return {None: np.arange(len(self))}
-        frame = self.keys.to_frame("key").with_row_index()
-        firsts = frame.select(pl.first("index").over("key")).to_series().to_numpy()
-        starts, counts = np.unique(firsts, return_counts=True)
-        groups = np.split(np.argsort(firsts, kind="stable"), counts.cumsum()[:-1])
-        return dict(zip(self.keys.gather(starts), groups, strict=False))
+        keys = self.keys.to_list()
+        return {keys[rows[0]]: rows for rows in equal_rows(keys)}
 
 
 class ChunkReader:
@@ -186,8 +194,104 @@ class ChunkReader:
         return times
 
 
+def at_line(error: RowError, lines: Any, place: Callable[[int], str], hint: str = "") -> ValueError:
+    """A model's error about one of some rows, as one about the file that has them on `lines`."""
+    column = "" if error.column is None else f", column {error.column!r}"
+    return ValueError(f"{place(int(lines[error.row or 0]))}{column}: {error.problem}.{hint}")
+
+
 def _plain(column: pl.Series) -> Any:
     """An array or a list, which the core reads without loading its library for data frames."""
     if column.dtype == pl.Boolean:
         column = column.cast(pl.Float64)
     return column.to_list() if column.dtype in (pl.String, pl.Time) else column.to_numpy()
+
+
+class OptionalColumn:
+    """A column that must not stop a run: it is read up to the first batch with a bad cell."""
+
+    def __init__(
+        self, name: str, kind: Kind | None, table: Table, options: ReadOptions, roles: Roles
+    ) -> None:
+        self.name, self._table = name, table
+        self.problem: str | None = None
+        earlier = roles.decimals.get(roles.target or name)
+        context = Context(options, self._shared_decimal, lambda _: iter(()), None, False, True)
+        self._column = Column(name, context, kind, roles.date_orders.get(name), earlier)
+
+    def read(self, batch: TableBatch) -> pl.Series | None:
+        if self.problem is None:
+            try:
+                return self._column.convert(batch.kept.get_column(self.name))
+            except BadCell as bad:
+                place = self._table.place(batch.lines[bad.position])
+                self.problem = f"{place}, column {quoted(self.name)}: {bad}"
+        return None
+
+    def _shared_decimal(self) -> str | None:
+        marks = {column.decimal for column in self._table.columns.values()} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+
+def from_timestamps(numbers: pl.Series) -> pl.Series:
+    """Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by their size."""
+    seconds = numbers.to_numpy()
+    while (large := np.abs(seconds) >= LATEST_SECONDS).any():
+        seconds = np.where(large, seconds / 1000, seconds)
+    microseconds = pl.Series(numbers.name, np.round(seconds * 1e6), nan_to_null=True)
+    return microseconds.cast(pl.Int64).cast(pl.Datetime("us"))
+
+
+def row_times(columns: Mapping[str, pl.Series], count: int) -> tuple[np.ndarray, list[str]]:
+    """In seconds, from the first dates and any times of day beside them. Also names those."""
+    dates = [name for name, column in columns.items() if column.dtype in (pl.Date, pl.Datetime)]
+    if not dates:
+        return np.full(count, np.nan), []
+    seconds = columns[dates[0]].alias("").dt.epoch("us").to_numpy() / 1e6
+    clocks = [name for name, column in columns.items() if column.dtype == pl.Time]
+    if not clocks or columns[dates[0]].dtype != pl.Date:
+        return seconds, dates[:1]
+    return seconds + columns[clocks[0]].to_physical().to_numpy() / 1e9, [dates[0], clocks[0]]
+
+
+@contextlib.contextmanager
+def reading_ahead(items: Iterable[Item]) -> Iterator[Iterator[Item | None]]:
+    """Give the items in order, and None whenever none has come for a moment.
+
+    A thread parses the next rows while the model learns. Both do their work without the GIL.
+    """
+    ready: queue.Queue[Item | BaseException] = queue.Queue(maxsize=1)
+    closed = threading.Event()
+
+    def produce() -> None:
+        try:
+            for item in items:
+                ready.put(item)
+                if closed.is_set():
+                    return
+            ready.put(StopIteration())
+        except BaseException as error:
+            ready.put(error)
+
+    def consume() -> Iterator[Item | None]:
+        while True:
+            try:
+                item = ready.get(timeout=TICK_SECONDS)
+            except queue.Empty:
+                yield None
+                continue
+            if isinstance(item, StopIteration):
+                return
+            if isinstance(item, BaseException):
+                raise item
+            yield item
+
+    thread = threading.Thread(target=produce, daemon=True)
+    thread.start()
+    try:
+        yield consume()
+    finally:
+        closed.set()
+        with contextlib.suppress(queue.Empty):
+            ready.get_nowait()
+        thread.join(JOIN_SECONDS)

@@ -1,8 +1,8 @@
-"""Signs, in a sample of rows, that a column of numbers is not what it seems."""
+"""A random sample of a stream's rows, and signs in it that a column is not what it seems."""
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from adaptree.base.model import Model
 from adaptree.errors import RowError
 from adaptree.inputs.kinds import CATEGORY, MISSING
 from adaptree.inputs.rows import Rows
+from adaptree.inputs.times import TIME_NAME
 
 Numbers = Mapping[str, np.ndarray]
 
@@ -19,12 +20,13 @@ FEWEST_VALUES = 8  # With fewer distinct values, no one of them stands out and n
 MARKER = re.compile(r"-?(9{2,}(\.9+)?|9\.9+e\+\d+|3276[78]|65535|214748364[78])|-\d0*|-?1e\+\d+")
 MARKER_GAP = 0.5  # Its distance from the other values, over their range.
 SECONDS = 6e8, 2.5e9  # The years 1989 to 2049.
-TIME_NAME = re.compile(r"time|date|stamp|epoch|unix|(\b|_)(ts|dt|t|at)(\b|_)", re.IGNORECASE)
 EXACT = 1e-3  # What rounding may leave unexplained, in the target's standard deviations.
-MOST_GIVEAWAYS, WIDEST = 4, 300
+MOST_LEAKS, WIDEST = 4, 300
 ID_SHARE = 0.1  # Of the variance of the target, that jumps from one whole number to the next.
 MOST_TRIALS = 3
 ID_GAIN = 0.8  # The root mean square error must fall to this share.
+
+MAX_CELLS = 2_000_000
 
 
 def markers(columns: Numbers) -> dict[float, list[str]]:
@@ -59,7 +61,7 @@ def timestamps(columns: Numbers) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def giveaways(columns: Numbers, y: np.ndarray) -> list[str]:
+def leaks(columns: Numbers, y: np.ndarray) -> list[str]:
     """A few columns of which the target is a weighted sum, or a product."""
     for transform in np.asarray, np.log:
         target = transform(y)
@@ -73,7 +75,7 @@ def giveaways(columns: Numbers, y: np.ndarray) -> list[str]:
         if len(table) < FEWEST_ROWS + len(inputs) or not 0 < table[:, -1].std() < np.inf:
             continue
         table = np.nan_to_num((table - table.mean(axis=0)) / table.std(axis=0), posinf=0, neginf=0)
-        if 0 < len(needed := _needed(table.T @ table / len(table))) <= MOST_GIVEAWAYS:
+        if 0 < len(needed := _needed(table.T @ table / len(table))) <= MOST_LEAKS:
             return [list(inputs)[place] for place in needed]
     return []
 
@@ -148,3 +150,43 @@ def _rough_share(column: np.ndarray, y: np.ndarray) -> float:
     jumps = np.sum(weights * np.diff(means) ** 2 - noise) / (2 * weights.sum())
     # Along a smooth curve, such as that of the hour, neighbours are alike.
     return float(jumps / y.var()) if jumps > (y.var() - noise) / 2 else 0.0
+
+
+class RowSample:
+    """The rows whose numbers have the lowest hashes, so the cutting into batches does not show."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._highest = size, np.uint64(2**64 - 1)
+        self._parts: list[tuple[np.ndarray, Mapping[Hashable, np.ndarray]]] = []
+        self._count = 0
+
+    def add(self, numbers: np.ndarray, columns: Mapping[Hashable, np.ndarray]) -> None:
+        self._size = min(self._size, MAX_CELLS // len(columns))
+        rows = np.flatnonzero(_hashed(numbers) <= self._highest)
+        if len(rows):
+            self._parts.append((numbers[rows], {name: c[rows] for name, c in columns.items()}))
+            self._count += len(rows)
+        if self._count > 2 * self._size:
+            self._parts, self._count = [self._lowest(self._size)], self._size
+            self._highest = _hashed(self._parts[0][0]).max()
+
+    def columns(self, size: int | None = None) -> dict[Hashable, np.ndarray]:
+        """In the stream's order, with NaN where a row lacked the column."""
+        return self._lowest(min(size or self._size, self._size))[1] if self._parts else {}
+
+    def _lowest(self, size: int) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
+        def joined(name: Hashable) -> np.ndarray:
+            return np.concatenate(
+                [c[name] if name in c else np.full(len(n), np.nan) for n, c in self._parts]
+            )
+
+        numbers = np.concatenate([numbers for numbers, _ in self._parts])
+        rows = np.sort(np.argsort(_hashed(numbers))[:size])
+        names = dict.fromkeys(name for _, columns in self._parts for name in columns)
+        return numbers[rows], {name: joined(name)[rows] for name in names}
+
+
+def _hashed(numbers: np.ndarray) -> np.ndarray:
+    """Mixed well enough that no cycle in the data lines up with it."""
+    bits = numbers.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return (bits ^ bits >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)

@@ -1,26 +1,24 @@
 """The loops over a table's rows: test-then-train, and prediction alone."""
 
 import bisect
+import contextlib
 import copy
 import time
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from adaptree.base.estimator import interval_levels
+from adaptree.base.estimator import Estimator, interval_levels
 from adaptree.base.pieces import past_faults
 from adaptree.base.protocol import Batch, Result
 from adaptree.errors import RowError
-from adaptree.evaluation.baselines import Baselines
-from adaptree.evaluation.chunks import Chunk
-from adaptree.evaluation.free_runs import FreeRuns
-from adaptree.evaluation.models import delay_of, is_keyed
-from adaptree.evaluation.scores import Scores
+from adaptree.evaluation.chunks import Chunk, at_line
+from adaptree.evaluation.models import delay_of, innermost, is_keyed, keys_by_text, warm_up
+from adaptree.evaluation.scores import Baselines, Scores
 from adaptree.inputs.rows import NOTHING, read_weights
 from adaptree.option_names import option
-from adaptree.tables import key_text
 
 # Calls to the model are kept to about this long, so that a signal is answered soon.
 STEP_SECONDS = 0.25
@@ -53,7 +51,7 @@ class Runner:
 
     frozen = False
 
-    def __init__(self, model: Any, uncertainty: Uncertainty = NO_UNCERTAINTY) -> None:
+    def __init__(self, model: Estimator, uncertainty: Uncertainty = NO_UNCERTAINTY) -> None:
         self.model, self.uncertainty = model, uncertainty
         self.scores, self.baselines = Scores(), Baselines(delay_of(model))
         self.seconds = 0.0  # Spent in the model.
@@ -62,8 +60,7 @@ class Runner:
         self._levels = np.append(ends, uncertainty.levels)
         self._free_runs = FreeRuns(model) if model.sequential and len(self._levels) else None
         self._step_rows = MIN_STEP_ROWS
-        keys = dict.fromkeys(model if is_keyed(model) else ())
-        self._respelled_keys = {text: key for key in keys if (text := key_text(key)) not in keys}
+        self._respelled_keys = {t: key for t, key in keys_by_text(model).items() if t != key}
 
     def run(self, chunk: Chunk) -> Iterator[Outcome]:
         """A bad row raises, once all above it are done. The model is never ahead of an outcome."""
@@ -73,7 +70,7 @@ class Runner:
             batch = self._batch(chunk)
         except RowError as error:
             yield from self.run(chunk[: error.row])
-            raise _at_line(chunk, error) from None
+            raise at_line(error, chunk.lines, chunk.place) from None
         cuts = self._free_runs.find(batch, chunk.rows_by_key()) if self._free_runs else []
         start, result = 0, Result.blank(batch)
         while start < len(chunk):
@@ -86,7 +83,7 @@ class Runner:
             if stop > start:
                 yield self._score(chunk[start:stop], result.take(slice(start, stop)))
             if fault:
-                raise _at_line(chunk, fault.at(stop))
+                raise at_line(fault.at(stop), chunk.lines, chunk.place)
             start = stop
 
     def _advance(
@@ -146,7 +143,9 @@ class FrozenRunner(Runner):
 
     frozen = True
 
-    def __init__(self, model: Any, uncertainty: Uncertainty, delay: float | None = None) -> None:
+    def __init__(
+        self, model: Estimator, uncertainty: Uncertainty, delay: float | None = None
+    ) -> None:
         super().__init__(model, uncertainty)
         if model.sequential and (delay or 0) > LONGEST_SKIP:
             raise ValueError(
@@ -154,7 +153,7 @@ class FrozenRunner(Runner):
             )
         self._delay = delay
         self._rows_by_key: Counter[str | None] = Counter()
-        self._known_keys = set(map(key_text, model)) if is_keyed(model) else {None}
+        self._known_keys = set(keys_by_text(model)) if is_keyed(model) else {None}
 
     @property
     def rows_of_unknown_keys(self) -> int:
@@ -204,6 +203,74 @@ class Holdout:
             yield from self.frozen.run(chunk[learned:])
 
 
-def _at_line(chunk: Chunk, error: RowError) -> ValueError:
-    column = "" if error.column is None else f", column {error.column!r}"
-    return ValueError(f"{chunk.place(chunk.lines[error.row or 0])}{column}: {error.problem}.")
+class FreeRuns:
+    """Where a signal's targets are blank it feeds back its own predictions, and its errors grow.
+
+    Such rows, and the one that ends them, get the quantiles of a forecast from the last label.
+
+    Call `find` for each batch, `look_ahead` when the model has reached each start that it gave, and
+    `widen` on the model's own results.
+    """
+
+    def __init__(self, model: Estimator) -> None:
+        self._model = model
+        self.blanks: dict[str | None, int] = {}  # How many rows in a row each key has had blank.
+
+    def find(self, batch: Batch, by_key: Mapping[str | None, np.ndarray]) -> list[int]:
+        """The rows at which free runs start, or go on from the batch before."""
+        self._batch, self._runs = batch, dict[int, tuple[np.ndarray, int]]()
+        self._forecasts = Result(*(np.full_like(array, np.nan) for array in Result.blank(batch)))
+        self._ranges = np.full((len(batch), 2), [-np.inf, np.inf])
+        for key, rows in by_key.items():
+            labelled = np.flatnonzero(~np.isnan(batch.targets[rows]))
+            starts, stops = np.append(0, labelled + 1), np.append(labelled + 1, len(rows))
+            passed = np.zeros(len(starts), int)
+            passed[0] = self.blanks.get(key, 0)
+            for run in np.flatnonzero(passed + stops - starts > 1):
+                self._runs[int(rows[starts[run]])] = rows[starts[run] : stops[run]], passed[run]
+            self.blanks[key] = passed[-1] + stops[-1] - starts[-1]
+        return sorted(self._runs)
+
+    def look_ahead(self, start: int) -> None:
+        if start in self._runs:
+            rows, passed = self._runs[start]
+            delays = passed + np.arange(len(rows), dtype=float) if passed else NOTHING
+            ahead = self._batch.take(rows).but(targets=NOTHING, weights=NOTHING, learning=False)
+            with contextlib.suppress(RowError):  # The model will meet that row in its turn.
+                self._forecasts.put(rows, self._model.advance(ahead.but(delays=delays)))
+            member = self._model.get(ahead.keys[0]) if is_keyed(self._model) else self._model
+            if member is not None:
+                self._ranges[rows] = innermost(member).target_range
+
+    def widen(self, rows: slice, result: Result) -> Result:
+        """Only the forecast's widths are used: one made in the middle of a run is off centre."""
+        centres, quantiles = self._forecasts.take(rows)
+        lowest, highest = np.hsplit(self._ranges[rows], 2)
+        moved = (quantiles + (result.predictions - centres)[:, None]).clip(lowest, highest)
+        widened = np.where(np.isnan(centres)[:, None], result.quantiles, moved)
+        return result._replace(quantiles=widened)
+
+
+class Comparison:
+    """A model that cannot take the data drops out, with its reason, and the others go on."""
+
+    def __init__(self, models: Mapping[str, Estimator]) -> None:
+        self._runners = {name: Runner(model) for name, model in models.items()}
+        self.failures: dict[str, str] = {}
+
+    def run(self, chunk: Chunk) -> None:
+        for name, runner in list(self._runners.items()):
+            try:
+                if not runner.seconds:
+                    warm_up(runner.model)
+                for _ in runner.run(chunk):
+                    pass
+            except ValueError as error:
+                del self._runners[name]
+                self.failures[name] = str(error)
+                if not self._runners:
+                    raise
+
+    def ranking(self) -> dict[str, Runner]:
+        """The least mean squared error first."""
+        return dict(sorted(self._runners.items(), key=lambda item: item[1].scores.of().mse or 0))

@@ -1,6 +1,5 @@
 """A whole table in memory, in order of time, for a forecaster."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,14 +7,15 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from adaptree.evaluation.chunks import Chunk
-from adaptree.evaluation.times import from_timestamps
+from adaptree.evaluation.chunks import Chunk, from_timestamps
 from adaptree.inputs.columns import Columns
+from adaptree.inputs.keys import equal_rows
 from adaptree.inputs.kinds import DATETIME, KIND_WORDS, MISSING, NUMBER, TIME
 from adaptree.inputs.rows import Name, Rows
+from adaptree.inputs.times import DAY, HOUR, TIME_NAME
 from adaptree.option_names import option
 
-TIME_NAME = re.compile(r"date|time|date_?time|time_?stamp|epoch|ts|ds|year", re.IGNORECASE)
+PARTS = "year", "month", "day", "hour"
 YEARS = 1600, 2200
 SMALLEST_TIMESTAMP = 1e8  # In 1973.
 
@@ -68,18 +68,21 @@ class Timetable:
     def by_key(self) -> dict[str, np.ndarray]:
         """Each key's places, in order of time and then of the file."""
         order = np.argsort(self.times, kind="stable")
-        frame = pl.DataFrame({"key": pl.Series(self.keys[order], dtype=pl.String), "place": order})
-        groups = frame.group_by("key").agg("place").sort("key")
-        return {key: places.to_numpy() for key, places in zip(*groups, strict=True)}
+        keys = self.keys[order].tolist()
+        return dict(sorted((keys[rows[0]], order[rows]) for rows in equal_rows(keys)))
 
     def likely_time(self) -> list[str]:
         """The first column of dates, with any times of day, or else numbers named as a time."""
         names = [name for name in self.X.names if isinstance(name, str)]
         dates, clocks = ([n for n in names if self.kind(n) == kind] for kind in (DATETIME, TIME))
         if dates:
-            return dates[:1] + clocks[: not np.nansum(self.column(dates[0]) % 86_400)]
+            return dates[:1] + clocks[: not np.nansum(self.column(dates[0]) % DAY)]
         for name in names:
-            if self.kind(name) == NUMBER and TIME_NAME.fullmatch(name):
+            if (
+                self.kind(name) == NUMBER
+                and TIME_NAME.fullmatch(name)
+                and name.lower() not in PARTS[1:]
+            ):
                 # A year that is repeated is only a part of the time.
                 pairs = set(zip(self.keys, self.column(name).tolist(), strict=True))
                 if len(pairs) > 0.9 * len(self):
@@ -101,7 +104,7 @@ class Timetable:
         if kinds in ([DATETIME], [TIME], [DATETIME, TIME]):
             return replace(self, times=np.sum(columns, axis=0))
         if kinds == [DATETIME, NUMBER]:
-            return replace(self, times=columns[0] + 3600 * columns[1])
+            return replace(self, times=columns[0] + HOUR * columns[1])
         if set(kinds) == {NUMBER} and len(kinds) <= 4 and _is_date(*columns[:3]):
             return replace(self, times=_from_parts(*columns))
         raise ValueError(
@@ -139,4 +142,4 @@ def _from_parts(
 ) -> np.ndarray:
     months = 12 * (year - 1970) + month - 1
     starts = np.nan_to_num(months).astype(np.int64).astype("M8[M]").astype("M8[s]").astype(float)
-    return np.where(np.isnan(months), np.nan, starts + 86_400 * (day - 1) + 3600 * hour)
+    return np.where(np.isnan(months), np.nan, starts + DAY * (day - 1) + HOUR * hour)

@@ -8,7 +8,7 @@ import numpy as np
 from adaptree.errors import warn
 from adaptree.inputs.kinds import CATEGORY, DATETIME
 from adaptree.inputs.rows import Name, Rows
-from adaptree.inputs.series import Labels, unwrap
+from adaptree.inputs.values import Labels, unwrap
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR, _PART = r"(1[89]|2[01])\d\d", r"[0-3]?\d"

@@ -50,7 +50,7 @@ class CellReader:
                         if type(cell) is not usual:
                             return self._read_each(x)
                         cells[place] = convert(cell)
-                # One sum vouches for all: it fails, or is not finite, unless each is a number.
+                # One sum checks them all: it fails, or is not finite, unless each is a number.
                 if type(total := sum(cells, 0.0)) is float and total - total == 0:
                     return cells
                 if type(total) in PLAIN_NUMBERS and total - total == 0:

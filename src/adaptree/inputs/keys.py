@@ -13,14 +13,18 @@ Key = str | int
 
 
 def group_rows(column: np.ndarray | list[Any]) -> dict[Key, np.ndarray]:
-    """Each key's row numbers, with the keys in order of arrival."""
+    """Each key's row numbers, with the keys checked, and in order of arrival."""
+    return {check_key(column[rows[0]], int(rows[0])): rows for rows in equal_rows(column)}
+
+
+def equal_rows(column: np.ndarray | list[Any]) -> list[np.ndarray]:
+    """The row numbers of each distinct value, in order of arrival."""
     codes = _number(column)
     # NumPy sorts 16 bits in linear time.
     narrow = codes.astype(np.uint16) if codes.max(initial=0) < 1 << 16 else codes
     order = np.argsort(narrow, kind="stable")
     edges = np.unique(np.append(0, np.bincount(codes).cumsum())).tolist()
-    groups = sorted((order[start:stop] for start, stop in pairwise(edges)), key=lambda g: g[0])
-    return {check_key(column[rows[0]], int(rows[0])): rows for rows in groups}
+    return sorted((order[start:stop] for start, stop in pairwise(edges)), key=lambda g: g[0])
 
 
 def check_key(key: Any, row: int | None = None) -> Key:

@@ -10,9 +10,8 @@ import numpy as np
 
 from adaptree.errors import InputError
 from adaptree.inputs.kinds import MISSING, NUMBER
-from adaptree.inputs.series import encode_column, unwrap
 from adaptree.inputs.sparse import SparseValues, is_sparse
-from adaptree.inputs.values import INFINITE, encode
+from adaptree.inputs.values import INFINITE, encode, encode_column, unwrap
 
 Name = str | int
 NOTHING = np.empty(0)

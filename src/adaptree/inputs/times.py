@@ -1,6 +1,7 @@
 """Each row's time, as seconds since 1970 on the local clock."""
 
 import datetime as dt
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,12 @@ from adaptree.inputs.rows import NOTHING, Rows, read_rows
 
 MINUTE, HOUR, DAY, WEEK = 60, 3600, 86_400, 604_800
 LATEST = 253_402_300_800.0  # The year 10,000. Larger numbers are not seconds.
+# A column's name that is all of these words is the time's. One that has any of them may be.
+TIME_NAME = re.compile(
+    r"((date|time|stamp|epoch|unix|year|month|day|period|datum"
+    r"|(?<![a-z])[td]s(?![a-z])|(?<=_)(at|dt|t)\b)[ _/]*)+",
+    re.IGNORECASE,
+)
 DATED_INDEXES = ("DatetimeIndex", "PeriodIndex")
 NOT_A_TIME = "a time must be a date or a number of seconds"
 

@@ -1,1 +1,1 @@
-"""One self-contained HTML page on a run: `history` records the run, and `page` draws it."""
+"""Self-contained HTML pages: one on a run, which `history` records, and one on a forecast."""

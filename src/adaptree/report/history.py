@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from adaptree.evaluation.diagnostics import RowSample
 from adaptree.evaluation.runner import Outcome
-from adaptree.evaluation.sample import RowSample
 from adaptree.evaluation.scores import FORECASTERS
 
 MAX_STRETCHES = 120

@@ -15,9 +15,7 @@ SLOPE_STEP = 0.1  # In cells. Short, so that few differences straddle the edge o
 MAX_REGIONS = 6
 UNEXPLAINED_SLOPE = 0.1  # Regions are added until they leave only this share of the squared slope.
 ROUNDS = 15
-BORDER_CELLS = (
-    2  # A steep strip no wider than this is a border between regions, and not one itself.
-)
+BORDER_CELLS = 2  # A steep strip no wider than this is a border between regions.
 
 
 class Slice(NamedTuple):

@@ -9,15 +9,14 @@ from adaptree.tables.base import (
     Kind,
     Needs,
     Reader,
+    Row,
     TableBatch,
     TableError,
     check_width,
     quoted,
 )
 from adaptree.tables.cells import column_names
-from adaptree.tables.lines import Block
-from adaptree.tables.shape import Row
-from adaptree.tables.splitting import batch_of_rows, split_quickly
+from adaptree.tables.lines import Block, batch_of_rows, split_quickly
 
 QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 ATTRIBUTE = re.compile(rf"@attribute\s+({QUOTED}|[^\s{{]+)\s*(\{{.*\}}|[a-z]+)", re.IGNORECASE)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
+from typing import NamedTuple
 
 import polars as pl
 
@@ -92,6 +93,11 @@ class TableBatch:
     ) -> "TableBatch":
         frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
         return cls(frame, pl.Series(lines, dtype=pl.Int64))
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
 class Reader(ABC):

@@ -7,8 +7,7 @@ from collections.abc import Iterable, Iterator
 import polars as pl
 
 from adaptree.tables.cells import is_label, is_prose, is_rule, is_word, tidy
-from adaptree.tables.layout import Layout, skipped
-from adaptree.tables.shape import Row, count_filled, filled_length
+from adaptree.tables.layout import Layout, Row, count_filled, filled_length, skipped
 
 MAX_NOTE_ROWS = 1000
 SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|count")

@@ -12,10 +12,11 @@ from adaptree.option_names import option
 from adaptree.tables import dates, numbers
 from adaptree.tables.base import Kind, Need, ReadOptions, TableError, quoted
 from adaptree.tables.cells import MISSING_TEXT, MISSING_VALUE
-from adaptree.tables.kinds import BOOLEANS, as_text, inferred_kind, kind_of_digits, native_kind
 
 SAMPLE_VALUES = 1000
 WHOLE_FLOAT = r"^(0|-?[1-9][0-9]*)\.0$"  # How pandas writes the integers of a column with a gap.
+
+BOOLEANS = {"true": True, "false": False}
 
 
 class BadCell(Exception):
@@ -28,7 +29,7 @@ class BadCell(Exception):
 
 @dataclass
 class Context:
-    """What a column may consult when its own cells leave a doubt."""
+    """What a column may consult when its own cells are ambiguous."""
 
     options: ReadOptions
     table_decimal: Callable[[], str | None]  # The mark that the other columns use.
@@ -62,7 +63,7 @@ class Column:
         self._numeric_sentinels = [n for n in numbers.parse_plain(spelled, ".") if n is not None]
 
     def start_file(self, context: Context) -> None:
-        """The next file has its own spelling. What the earlier ones showed settles its doubts."""
+        """The next file has its own spelling. If that is ambiguous, the earlier ones count."""
         self._usual_order = self.date_order or self._usual_order
         self._earlier_decimal = self.decimal or self._earlier_decimal
         self.decimal, self.date_order = context.options.decimal, context.options.date_order
@@ -107,7 +108,7 @@ class Column:
         cells = self._simplified(cells.alias(""))  # Polars reads names like `*` as patterns.
         if not self.has_values and cells.dtype == pl.String:
             cells = self._floats_if_plain(cells)
-        if not self.has_values and not self._meet(cells):
+        if not self.has_values and not self._settle_kind(cells):
             return None
         if cells.dtype != pl.String and native_kind(cells) is not self.kind:
             cells = as_text(cells)
@@ -149,7 +150,7 @@ class Column:
             return cells
         return floats if self.kind or not kind_of_digits(cells[:SAMPLE_VALUES]) else cells
 
-    def _meet(self, cells: pl.Series) -> bool:
+    def _settle_kind(self, cells: pl.Series) -> bool:
         """Settle the kind if these cells hold the column's first values."""
         if cells.dtype != pl.String:
             self.has_values = cells.null_count() < len(cells)
@@ -221,16 +222,16 @@ class Column:
         if self.decimal:
             return
         marks = ".," if self._points_may_group else ","
-        doubtful = cells.str.contains(f"[0-9][{marks}][0-9]{{3}}").arg_true()
-        if doubtful.is_empty():
+        ambiguous = cells.str.contains(f"[0-9][{marks}][0-9]{{3}}").arg_true()
+        if ambiguous.is_empty():
             self.decimal = "."
             return
         shown = map(numbers.shown_decimal, self._context.whole_column(self.name))
         self.decimal = next(filter(None, shown), self._likely_decimal)
         if self.decimal is None:
-            cell = cells[doubtful[0]]
+            cell = cells[ambiguous[0]]
             raise BadCell(
-                doubtful[0],
+                ambiguous[0],
                 f"the {'comma' if ',' in cell else 'point'} in {quoted(cell)} may mark decimals "
                 f"or thousands. Say which with {option('decimal', 'comma')} "
                 f"or {option('decimal', 'point')}.",
@@ -257,16 +258,16 @@ class Column:
         return dates.parse(text, self.kind, self.date_order)
 
     def _settle_date_order(self, text: pl.Series) -> None:
-        doubtful = dates.unordered(text)
-        if doubtful.is_empty():
+        ambiguous = dates.unordered(text)
+        if ambiguous.is_empty():
             return
         ahead = map(dates.unordered, map(self._trimmed, self._context.whole_column(self.name)))
-        shown = map(dates.shown_order, chain([doubtful], ahead))
+        shown = map(dates.shown_order, chain([ambiguous], ahead))
         self.date_order = next(filter(None, shown), self._usual_order)
         if self.date_order is None:
             raise BadCell(
-                (text == doubtful[0]).arg_true()[0],
-                f"{quoted(doubtful[0])} may have the day or the month first. "
+                (text == ambiguous[0]).arg_true()[0],
+                f"{quoted(ambiguous[0])} may have the day or the month first. "
                 f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}.",
             )
 
@@ -297,3 +298,38 @@ def read_value(text: str, kind: Kind | None = None, date_order: str | None = Non
 def key_text(key: object) -> str:
     """A model's key, as a file's cell for it is read."""
     return re.sub(WHOLE_FLOAT, r"\1", str(key))
+
+
+def inferred_kind(sample: pl.Series, unit: str | None) -> Kind:
+    """Half of the values decide, so that a stray word is reported and does not make a category."""
+    half = len(sample) / 2
+    if kind := kind_of_digits(sample):
+        return kind
+    if numbers.count_numbers(sample, unit) >= half:
+        return Kind.NUMBER
+    if sample.str.to_lowercase().is_in(list(BOOLEANS)).all():
+        return Kind.BOOLEAN
+    return dates.temporal_kind(sample) or Kind.CATEGORY
+
+
+def kind_of_digits(sample: pl.Series) -> Kind | None:
+    """The kind of values that can be read as numbers, but are none."""
+    if numbers.are_codes(sample):
+        return Kind.CATEGORY
+    is_long = sample.count() and (sample.str.len_bytes() >= 10).all()
+    return Kind.DATETIME if is_long and dates.are_stamps(sample.drop_nulls()) else None
+
+
+def native_kind(values: pl.Series) -> Kind:
+    if values.dtype.is_numeric():
+        return Kind.NUMBER
+    kinds = (kind for kind, dtype in dates.DTYPES.items() if dtype == values.dtype)
+    return next(kinds, Kind.BOOLEAN)
+
+
+def as_text(values: pl.Series) -> pl.Series:
+    """As a text file would have them, where 3 and 3.0 are the same category."""
+    if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
+        return pl.Series([None if v is None else str(v) for v in values.to_list()], dtype=pl.String)
+    text = values.cast(pl.String)
+    return text.str.strip_suffix(".0") if values.dtype.is_float() else text

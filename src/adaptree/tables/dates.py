@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import polars as pl
 
+from adaptree.inputs.times import DAY, HOUR, MINUTE
 from adaptree.tables.base import Kind
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -18,7 +19,6 @@ ISO_FORMATS = {
     Kind.DATETIME: "%Y-%m-%d %H:%M:%S%.f",
 }
 DTYPES = {Kind.DATE: pl.Date(), Kind.TIME: pl.Time(), Kind.DATETIME: pl.Datetime("us")}
-DAY_SECONDS = 86_400
 CENTURY_PIVOT = 69  # As in POSIX: 68 is 2068, and 69 is 1969.
 
 _OFFSET = r"[-+][0-9]{1,2}(?::?[0-9]{2})?"
@@ -93,7 +93,7 @@ def are_stamps(text: pl.Series) -> bool:
 
 def seconds(text: pl.Series) -> pl.Series:
     """Durations such as `26:30:00` and `1 day, 2:30:00`, with null where the text is not one."""
-    scales = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+    scales = {"days": DAY, "hours": HOUR, "minutes": MINUTE, "seconds": 1}
     days, *clock = (
         pl.col(part).str.replace(",", ".").cast(pl.Float64).fill_null(0) * scale
         for part, scale in scales.items()
@@ -110,12 +110,12 @@ def are_durations(text: pl.Series, later: Iterable[pl.Series]) -> bool:
     values = seconds(text).drop_nulls()
     if len(values) <= text.count() / 2:
         return False
-    beyond = values.filter(~values.is_between(0, DAY_SECONDS))
+    beyond = values.filter(~values.is_between(0, DAY))
     if beyond.n_unique() > 1 or len(beyond) > len(values) / 10 or text.str.contains("day").any():
         return True
     if values.is_sorted() and values.n_unique() > 1:
         for values in (seconds(part).drop_nulls() for part in later):
-            if (values > DAY_SECONDS).sum() > 1 or not values.is_sorted():
+            if (values > DAY).sum() > 1 or not values.is_sorted():
                 return values.is_sorted()
     return False
 

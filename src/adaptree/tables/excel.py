@@ -1,11 +1,14 @@
 """Excel workbooks. A sheet is read whole, which its limit of a million rows makes bearable."""
 
+import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 import fastexcel
+import numpy as np
 import polars as pl
 
 from adaptree.option_names import option
@@ -15,20 +18,30 @@ from adaptree.tables.base import (
     Notify,
     Reader,
     ReadOptions,
+    Row,
     TableBatch,
     TableError,
+    listed,
     quoted,
 )
 from adaptree.tables.body import Body
-from adaptree.tables.far_cells import without_far_cells
-from adaptree.tables.layout import find_layout
-from adaptree.tables.shape import MAX_SAMPLE_ROWS, Row
+from adaptree.tables.layout import MAX_SAMPLE_ROWS, find_layout
 
 # A sheet with less than this share of the largest sheet's cells is taken for notes.
 MIN_SHEET_SHARE = 0.1
 SAMPLE_CELLS = 50_000
 MIDNIGHT = " 00:00:00"
 DAY_OF_BARE_TIMES = "^1899-12-3[01] |^1904-01-01 "
+
+# A rectangle this large costs about 100 MB, and one that is 5% full is in proportion to its file.
+HARMLESS_CELLS = 1_000_000
+MAX_EMPTY_PER_CELL = 20
+FAR_ROWS, FAR_COLUMNS = 1000, 100
+MAX_STRAY_CELLS = 20  # More may be data.
+READ_BYTES = 1 << 22
+# Cells with content. Empty ones that only carry a style close their own tag.
+_OPENING = rb"""<(?:\w+:)?c\s(?:[^>]*?\s)?r=["']([A-Z]{1,3}[0-9]{1,9})["'][^>]*(?<!/)>"""
+OPENING, CELL = re.compile(_OPENING), re.compile(rb"(?s)" + _OPENING + rb".*?</(?:\w+:)?c>")
 
 
 class ExcelReader(Reader):
@@ -40,7 +53,7 @@ class ExcelReader(Reader):
         self._notify = notify
         data = data.read_bytes() if isinstance(data, Path) else data
         try:
-            book = fastexcel.read_excel(without_far_cells(data, notify))
+            book = fastexcel.read_excel(_without_far_cells(data, notify))
             sheet = _choose_sheet(book, options.sheet)
             text = _load(book, sheet, "string")
             numbers = _numeric_cells(book, sheet)
@@ -163,3 +176,71 @@ def _merged(text: pl.Series, numbers: pl.Series) -> pl.Series:
     text = exact.fill_null(text).str.replace(DAY_OF_BARE_TIMES, "")
     has_times = text.str.contains("^[0-9]{4}-[0-9-]{5} ") & ~text.str.ends_with(MIDNIGHT)
     return text if has_times.any() else text.str.strip_suffix(MIDNIGHT)
+
+
+def _without_far_cells(data: bytes, notify: Notify) -> bytes:
+    """The library would fill in the whole rectangle up to a far stray cell."""
+    if not data.startswith(b"PK"):
+        return data
+    with zipfile.ZipFile(io.BytesIO(data)) as book:
+        sheets = (name for name in book.namelist() if "sheets/" in name and name.endswith(".xml"))
+        strays = {name: found for name in sheets if (found := _strays(book, name))}
+        if not strays:
+            return data
+        mended = io.BytesIO()
+        with zipfile.ZipFile(mended, "w") as copy:
+            for name in book.namelist():
+                copy.writestr(name, _without(book.read(name), strays.get(name, [])))
+    cells = [cell for found in strays.values() for cell in found]
+    notify(f"Skipped cell{'s' * (len(cells) > 1)} {listed(cells)}: far from the rest of the sheet.")
+    return mended.getvalue()
+
+
+def _without(sheet: bytes, cells: list[str]) -> bytes:
+    def kept(cell: re.Match[bytes]) -> bytes:
+        return b"" if cell[1].decode() in cells else cell[0]
+
+    return CELL.sub(kept, sheet) if cells else sheet
+
+
+def _strays(book: zipfile.ZipFile, name: str) -> list[str]:
+    cells = pl.concat(_references(book, name))
+    rows = cells.str.extract("([0-9]+)").cast(pl.Int64).to_numpy()
+    letters = cells.str.extract("([A-Z]+)")
+    numbers = {text: _column_number(text) for text in letters.unique()}
+    columns = letters.replace_strict(numbers, return_dtype=pl.Int64).to_numpy()
+
+    def is_compact(chosen: np.ndarray) -> bool:
+        area = rows[chosen].max() * (np.ptp(columns[chosen]) + 1)
+        return bool(area <= HARMLESS_CELLS + MAX_EMPTY_PER_CELL * chosen.sum())
+
+    if cells.is_empty() or is_compact(rows > 0):
+        return []
+    near = (rows <= _last_near(rows, FAR_ROWS)) & (columns <= _last_near(columns, FAR_COLUMNS))
+    if near.any() and (~near).sum() <= MAX_STRAY_CELLS and is_compact(near):
+        return cells.filter(~near).to_list()
+    farthest = cells[int(np.argmax(rows * columns))]
+    raise TableError(
+        f"a sheet has {len(cells):,} cells, scattered as far as {farthest}. "
+        "Delete those that are not part of the table, or save the sheet as CSV."
+    )
+
+
+def _references(book: zipfile.ZipFile, name: str) -> Iterator[pl.Series]:
+    """The place of each cell, such as `B7`."""
+    yield pl.Series(dtype=pl.String)
+    with book.open(name) as sheet:
+        rest = b""
+        while piece := sheet.read(READ_BYTES):
+            whole, mark, rest = (rest + piece).rpartition(b">")
+            yield pl.Series(OPENING.findall(whole + mark), dtype=pl.Binary).cast(pl.String)
+
+
+def _column_number(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+
+
+def _last_near(positions: np.ndarray, gap: int) -> int:
+    """The last position before the first wide gap."""
+    used = np.unique(positions)
+    return int(used[np.append(np.diff(used) > gap, True).argmax()])

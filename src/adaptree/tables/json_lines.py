@@ -1,6 +1,8 @@
-"""JSON Lines: one object a line. Nested values become columns such as `place.x` and `v.0`."""
+"""JSON Lines, and arrays of objects. Nested values become columns such as `place.x` and `v.0`."""
 
+import codecs
 import json
+import re
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -9,6 +11,7 @@ import polars as pl
 
 from adaptree.tables.base import (
     BATCH_CELLS,
+    MAX_LINE_BYTES,
     EmptyFile,
     Needs,
     Reader,
@@ -18,9 +21,13 @@ from adaptree.tables.base import (
     quoted,
 )
 from adaptree.tables.cells import column_names
-from adaptree.tables.lines import Block
+from adaptree.tables.lines import ESCAPED_TO_WINDOWS, Block
 
 COMMENT_MARKS = ("//", "#", "```")
+
+BLANKS = re.compile(r"[\s\ufeff]*")
+# Values are parsed later. Here only the end of each object is sought.
+DECODER = json.JSONDecoder(parse_float=len, parse_int=len)
 
 
 class JsonLinesReader(Reader):
@@ -124,3 +131,40 @@ def _flattened(value: Any, prefix: str) -> Iterator[tuple[str, str | None]]:
 def _encodable(text: str) -> str:
     """JSON can spell half of a surrogate pair, which UTF-8 cannot hold."""
     return text if text.isascii() else text.encode(errors="replace").decode()
+
+
+def array_as_lines(pieces: Iterator[bytes]) -> Iterator[Block]:
+    """Each object becomes one line as it is read, so that the array's length is no limit."""
+    text, expected, count = "", "[", 0
+    for piece in codecs.iterdecode(pieces, "utf-8", errors="surrogateescape"):
+        text, at, records, problem = text + piece, 0, [], None
+        while (at := _after_blanks(text, at)) < len(text):
+            if text[at] not in expected:
+                problem = f"has {quoted(text[at:])} where an object, a comma or the end belongs"
+                break
+            if text[at] == "{":
+                try:
+                    _, end = DECODER.raw_decode(text, at)
+                except (json.JSONDecodeError, RecursionError):  # The rest may be yet to come.
+                    if len(text) - at > MAX_LINE_BYTES:
+                        problem = "is not one whole JSON object of at most 1 MiB"
+                    break
+                records.append(text[at:end].replace("\n", " ").replace("\r", " "))
+                at, expected = end, ",]"
+            else:  # After `]` another array may follow, as in files that were joined.
+                at, expected = at + 1, "[" if text[at] == "]" else "{]"
+        if records:
+            lines = "\n".join([*records, ""])
+            lines = lines if lines.isascii() else lines.translate(ESCAPED_TO_WINDOWS)
+            yield Block(lines.encode(), count + 1, len(records))
+        text, count = text[at:], count + len(records)
+        if problem:
+            raise TableError(f"record {count + 1} {problem}.")
+    if text or expected != "[":
+        problem = "is not one whole JSON object" if text else "is missing: the file is cut short"
+        raise TableError(f"record {count + 1} {problem}.")
+
+
+def _after_blanks(text: str, at: int) -> int:
+    blanks = BLANKS.match(text, at)
+    return blanks.end() if blanks else at

@@ -44,7 +44,7 @@ class LibsvmReader(Reader):
         self._has_groups = False
         self.declared = {"qid": Kind.CATEGORY}
         for block in preview:
-            self._meet(_parse(block)[0])
+            self._add_columns(_parse(block)[0])
 
     def omitted(self, name: str) -> float | None:
         return 0.0 if FEATURE.fullmatch(name) else None
@@ -52,12 +52,12 @@ class LibsvmReader(Reader):
     def batches(self, needs: Needs) -> Iterator[TableBatch]:
         for block in self._blocks:
             rows, failure = _parse(block)
-            self._meet(rows)
+            self._add_columns(rows)
             yield from map(self._dense, rows.iter_slices(BATCH_CELLS // len(self.names)))
             if failure:
                 raise failure
 
-    def _meet(self, rows: pl.DataFrame) -> None:
+    def _add_columns(self, rows: pl.DataFrame) -> None:
         found = set(_flat(rows["indices"]).unique()) - set(self._indices)
         check_width(len(found) + len(self._indices) + 1)
         self._indices = sorted([*self._indices, *found])

@@ -22,9 +22,8 @@ from adaptree.tables.base import (
     quoted,
 )
 from adaptree.tables.cells import folded
-from adaptree.tables.columns import BadCell, Column, Context
+from adaptree.tables.columns import BadCell, Column, Context, as_text
 from adaptree.tables.files import Files
-from adaptree.tables.kinds import as_text
 from adaptree.tables.source import Location
 
 DECIMAL_SAMPLE_CELLS = 5000
@@ -51,7 +50,7 @@ class Table:
     ) -> None:
         paths = [paths] if isinstance(paths, str) else paths
         self.columns: dict[str, Column] = {}
-        self._options, self._notify = options or ReadOptions(), notify
+        self._options, self.notify = options or ReadOptions(), notify
         self._decimal: str | None = None
         self._files = Files(paths, self._options, notify)
         self.label = Location(paths[0]).label
@@ -133,7 +132,7 @@ class Table:
 
         A column is in the frames from the batch of its first value on, except in files that lack
         it. Only the columns asked for can cause errors. `kinds` overrides detection; `date_orders`
-        and `decimals` only settle doubts.
+        and `decimals` count only where the cells are ambiguous.
 
         Each batch's `kept` has the columns in `keep` (names as `find` gives them), whether or not
         they are also parsed, with the types of `kept_schema`. The cells are as the file has them,
@@ -169,7 +168,7 @@ class Table:
                     self._decimal = _shown_decimal(cells.frame, used)
                 batch, failure = self._convert(cells, used)
                 if batch:
-                    self._describe_news(described, batch.lines[0], is_late=number > 0)
+                    self._describe_changes(described, batch.lines[0], is_late=number > 0)
                     yield TableBatch(
                         batch.frame, batch.lines, _kept(cells[: len(batch)], kept_schema)
                     )
@@ -207,15 +206,15 @@ class Table:
         filled = {name: part[: len(cells)] for name, part in values.items() if part is not None}
         return TableBatch(pl.DataFrame(filled), cells.lines), failure
 
-    def _describe_news(self, described: dict[str, str], line: int, is_late: bool) -> None:
-        news = defaultdict(list)
+    def _describe_changes(self, described: dict[str, str], line: int, is_late: bool) -> None:
+        changed = defaultdict(list)
         since = f" (found after {self._line(line - 1)})" if is_late else ""
         for name, column in self.columns.items():
             if described.get(name) != (description := column.describe()):
                 described[name] = description
-                news[description].append(name)
-        for description, names in news.items():
-            self._notify(f"  {description}{since}: {listed(names, limit=10 * NAMES_LISTED)}")
+                changed[description].append(name)
+        for description, names in changed.items():
+            self.notify(f"  {description}{since}: {listed(names, limit=10 * NAMES_LISTED)}")
 
     def _without_totals(self, batches: Iterator[TableBatch]) -> Iterator[TableBatch]:
         """Hold back a last row that is labelled as totals, and drop it if no other row follows."""
@@ -231,7 +230,7 @@ class Table:
             if batch := batch[:-1] if held else batch:
                 yield batch
         if held:
-            self._notify(f"Skipped {self._line(held.lines[0])}: totals below the table.")
+            self.notify(f"Skipped {self._line(held.lines[0])}: totals below the table.")
 
 
 def _kept(cells: TableBatch, schema: Mapping[str, pl.DataType]) -> pl.DataFrame:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Self
 import polars as pl
 
 from adaptree.storage.atomic import is_closed_pipe, replacing
-from adaptree.tables.kinds import as_text
+from adaptree.tables.columns import as_text
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is just a number.
 FORMULA_START = r"^\s*[-+=@]|^[\t\r]"

@@ -1,19 +1,41 @@
-"""A small plotting surface that writes SVG. All text is escaped here."""
+"""What the pages are made of: plots in SVG, tables and the frame. A plot escapes all its text."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from importlib.resources import files
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from adaptree.inputs.times import DAY, HOUR, MINUTE
+
+PAGE = """<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+{style}</style>
+</head>
+<body>
+<h1>{title}</h1>
+{body}
+</body>
+</html>
+"""
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+MODEL, RUNNING_MEAN, LAST_TARGET = "#0072b2", "#8a8a8a", "#e69f00"
+TRUTH, INTERVAL = "#1c1c1c", "#cfe5f3"
 LEFT, RIGHT, TOP, BOTTOM = 72, 22, 10, 46
 TICKS = 6
 MAX_LABEL = 50
 LETTER_WIDTH = 7
-UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "D": 86400, "M": 2_629_746, "Y": 31_556_952}
+UNIT_SECONDS = {"s": 1, "m": MINUTE, "h": HOUR, "D": DAY, "M": 2_629_746, "Y": 31_556_952}
 TIME_STEPS = [
     *((count, unit) for unit in "sm" for count in (1, 2, 5, 10, 15, 30)),
     *((count, "h") for count in (1, 2, 3, 6, 12)),
@@ -158,6 +180,25 @@ class Plot:
 
     def _points(self, x: np.ndarray, y: np.ndarray) -> str:
         return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(*self._pixels(x, y), strict=True))
+
+
+def page(title: str, sections: Iterable[str]) -> str:
+    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    return PAGE.format(title=escape(title), style=style, body="\n".join(sections))
+
+
+def figure(content: str, caption: str) -> str:
+    return f"<figure>{content}<figcaption>{caption}</figcaption></figure>"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """The cells are HTML already."""
+    head = "".join(f"<th>{cell}</th>" for cell in header)
+    body = "".join(
+        f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in rest)}</tr>"
+        for first, *rest in rows
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 def legend(entries: Iterable[tuple[str, str]]) -> str:

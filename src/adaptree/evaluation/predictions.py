@@ -1,12 +1,12 @@
-"""The table that `--predictions` gets: a line for each row of the input."""
+"""The table of predictions that a run writes: a line for each row of the input."""
 
 from pathlib import Path
 
 import polars as pl
 
-from adaptree.cli.console import say
 from adaptree.evaluation.chunks import ChunkReader
 from adaptree.evaluation.runner import Outcome, Uncertainty
+from adaptree.option_names import option
 from adaptree.tables import Table
 from adaptree.tables.writing import Extent, new_writer
 
@@ -15,6 +15,7 @@ class PredictionFile:
     def __init__(
         self, path: str, table: Table, reader: ChunkReader, asked: Uncertainty, *, actual: bool
     ) -> None:
+        self._notify = table.notify
         self._path, self._levels = path, [f"q{level!r}" for level in asked.levels]
         numbers = ["prediction", *["lower", "upper"] * bool(asked.coverage), *self._levels]
         self._own: dict[str, object] = dict.fromkeys(numbers + ["actual"] * actual, pl.Float64)
@@ -26,11 +27,13 @@ class PredictionFile:
     def resume(self, written: Extent | None) -> None:
         """Add to the file if the saved model wrote it. Any other must be a new one."""
         if self._path != "-" and written and self.writer.resume(written):
-            say(f"Adding to {self._path}, after the predictions of the rows that were read.")
+            self._notify(
+                f"Adding to {self._path}, after the predictions of the rows that were read."
+            )
         elif self._path != "-" and Path(self._path).is_file() and Path(self._path).stat().st_size:
             raise ValueError(
-                f"--predictions {self._path} exists, and is not what the saved model last wrote "
-                "with these columns. Name a new file."
+                f"{option('predictions', self._path)} exists, and is not what the saved model last "
+                "wrote with these columns. Name a new file."
             )
 
     def write(self, outcome: Outcome) -> None:
@@ -49,5 +52,8 @@ class PredictionFile:
         while free in self._own or (free != name and free in kept):
             free += "_input"
         if free != name:
-            say(f"--keep: {name!r} is written as {free!r}, since the output has that name already.")
+            self._notify(
+                f"{option('keep')}: {name!r} is written as {free!r}, "
+                "since the output has that name already."
+            )
         return free

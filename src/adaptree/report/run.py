@@ -1,25 +1,105 @@
-"""The figures of the report, each as a piece of HTML."""
+"""The page of `adaptree run`, and its figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 
 import numpy as np
 
+from adaptree.base.estimator import Estimator
+from adaptree.evaluation import models, wording
+from adaptree.evaluation.runner import Runner
 from adaptree.evaluation.scores import rounded
+from adaptree.report.drawing import (
+    INTERVAL,
+    LAST_TARGET,
+    MODEL,
+    RUNNING_MEAN,
+    TRUTH,
+    Axis,
+    Plot,
+    TimeAxis,
+    figure,
+    legend,
+    page,
+    swatch,
+    table,
+)
 from adaptree.report.history import Columns, History
-from adaptree.report.regions import Slice, find_regions
-from adaptree.report.svg import Axis, Plot, TimeAxis, legend, swatch
+from adaptree.report.regions import Slice, find_regions, slice_model
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
-MODEL, RUNNING_MEAN, LAST_TARGET = "#0072b2", "#8a8a8a", "#e69f00"
 REGIONS = ["#56b4e9", "#e69f00", "#009e73", "#f0e442", "#cc79a7", "#d55e00"]
-TRUTH, INTERVAL = "#1c1c1c", "#cfe5f3"
 QUANTILES, BELOW, ABOVE, HELD_OUT = "#cc79a7", "#009e73", "#d55e00", "#00000012"
 SHADES = ["#fff7d6", "#e3f1c0", "#bde3b6", "#8fd0bb", "#63b9c3", "#409dc2", "#357db7", "#3a5ba5"]
 HALF_WIDTH, HALF_HEIGHT = 440, 380
 INPUTS_SHOWN = 15
 SCATTERED_ROWS = 1200
 FIFTHS, FEWEST_IN_FIFTH = 5, 20
+
+
+def render(
+    runner: Runner, frozen: Runner | None, history: History, *, target: str, source: str
+) -> str:
+    """The page for a run that has learned from at least one row, and perhaps held some out."""
+    model, (coverage, levels) = runner.model, runner.uncertainty
+    assert coverage is not None
+    importance, by_size = model.importance(), coverage_by_size(history, target)
+    sections = [
+        *_overview(runner, frozen),
+        "<h2>Error over time</h2>",
+        error_over_time(history),
+        *_delays(model),
+        "<h2>The latest predictions</h2>",
+        latest_rows(history, target, coverage, levels),
+        *[f"<h2>Coverage by size of prediction</h2>{by_size}"] * bool(by_size),
+        '<div class="pair"><section><h2>Predictions against the truth</h2>',
+        against_truth(history, target),
+        "</section><section><h2>Which inputs matter</h2>",
+        importance_bars(importance) if importance else "<p>No input has had a value.</p>",
+        "</section></div>",
+        *_what_was_learned(model, list(importance), target),
+    ]
+    return page(f"Predicting {target} in {source}", sections)
+
+
+def _overview(runner: Runner, frozen: Runner | None) -> Iterator[str]:
+    text = f"{models.title(runner.model)}: {models.counted(runner.scores.rows, 'row')}, "
+    text += "each predicted before it was learned from."
+    if runner.scores.skipped:
+        text += f" {runner.scores.skipped:,} more had no target or no weight."
+    yield from _scores(runner, text)
+    if frozen:
+        yield from _scores(frozen, wording.held_out(frozen))
+
+
+def _scores(runner: Runner, text: str) -> Iterator[str]:
+    yield f"<p>{text} {wording.coverage(runner)}</p>"
+    header, *rows = runner.scores.table(models.class_name(runner.model))
+    yield table(header, rows)
+
+
+def _delays(model: Estimator) -> Iterator[str]:
+    if growth := wording.error_growth(model):
+        yield f"<h2>Error by delay</h2><p>{growth}</p>"
+        yield error_by_delay(dict(sorted(model.error_by_delay().items())))
+
+
+def _what_was_learned(model: Estimator, ranked: list[str | int], target: str) -> Iterator[str]:
+    [(key, member)] = models.busiest(model, 1).items()
+    inner = models.innermost(member)
+    view = slice_model(inner, [name for name in ranked if name in inner.columns])
+    if view is None:
+        return
+    whose = "" if key is None else f" This is the model of the busiest key, {escape(str(key))}."
+    held = "Any other input is held at a typical value."
+    if len(view.names) == 1:
+        yield f"<h2>The learned curve</h2><p>{held}{whose}</p>"
+        yield curve(view, target)
+        return
+    yield (
+        "<h2>Regions</h2><p>The model along the two numeric inputs that matter most. "
+        f"{held} Within a region the slopes are alike. Dots are recent rows.{whose}</p>"
+    )
+    yield f'<div class="pair">{surface(view, target)}{regions(view)}</div>'
 
 
 def error_over_time(history: History) -> str:
@@ -32,7 +112,7 @@ def error_over_time(history: History) -> str:
     shading = _shade_held_out(plot, history, along, x, y)
     for curve, colour in reversed(list(zip(curves, names.values(), strict=True))):
         plot.line(ends[along], curve, colour, width=2.4 if colour == MODEL else 1.4)
-    return _figure(plot.svg(), legend([*names.items(), *shading]))
+    return figure(plot.svg(), legend([*names.items(), *shading]))
 
 
 def latest_rows(history: History, target: str, coverage: float, levels: Sequence[float]) -> str:
@@ -50,7 +130,7 @@ def latest_rows(history: History, target: str, coverage: float, levels: Sequence
     plot.dots(at[known], rows["truth"][known], TRUTH)
     names = [("truth", TRUTH), ("prediction", MODEL), (f"{100 * coverage:g}% interval", INTERVAL)]
     names += [(f"quantiles {', '.join(map(str, levels))}", QUANTILES)] * bool(levels)
-    return _figure(plot.svg(), legend(names))
+    return figure(plot.svg(), legend(names))
 
 
 def against_truth(history: History, target: str) -> str:
@@ -62,7 +142,7 @@ def against_truth(history: History, target: str) -> str:
     plot.dots(truth, predictions, MODEL, opacity=0.35)
     plot.line(np.array([x.low, x.high]), np.array([x.low, x.high]), TRUTH, width=1)
     caption = f"{len(truth):,} rows, drawn at random from the run. On the line they are exact."
-    return _figure(plot.svg(), caption)
+    return figure(plot.svg(), caption)
 
 
 def coverage_by_size(history: History, target: str) -> str:
@@ -85,12 +165,12 @@ def coverage_by_size(history: History, target: str) -> str:
     sides = (swatch(colour) + name for name, colour in names.items())
     header = [f"Predicted {escape(target)}", "Median width", *sides, ""]
     caption = f"Where the truth lay, in each fifth of {len(bounded):,} rows by their prediction."
-    return _figure(table(header, lines), caption)
+    return figure(table(header, lines), caption)
 
 
 def error_by_delay(errors: Mapping[int, float]) -> str:
     header = ["Rows since the last label", *(f"{delay:,}" for delay in errors)]
-    return _figure(table(header, [["Recent RMSE", *map(rounded, errors.values())]]), "")
+    return figure(table(header, [["Recent RMSE", *map(rounded, errors.values())]]), "")
 
 
 def _along(history: History, rows: Columns) -> tuple[str, Axis]:
@@ -122,21 +202,21 @@ def importance_bars(importance: Mapping[str | int, float]) -> str:
         for name, share in shares
     )
     caption = "How far predictions move when an input is swapped for another recent row's."
-    return _figure(f'<table class="bars">{"".join(rows)}</table>', caption)
+    return figure(f'<table class="bars">{"".join(rows)}</table>', caption)
 
 
 def curve(view: Slice, target: str) -> str:
     x = Axis.around(view.names[0], view.ticks[0])
     plot = Plot("The learned curve", x, Axis.around(f"predicted {target}", view.predictions))
     plot.line(view.ticks[0], view.predictions, MODEL)
-    return _figure(plot.svg(), "")
+    return figure(plot.svg(), "")
 
 
 def surface(view: Slice, target: str) -> str:
     edges = np.linspace(view.predictions.min(), view.predictions.max(), len(SHADES) + 1)
     plot = _map(view, f"Predicted {target}", np.digitize(view.predictions, edges[1:-1]), SHADES)
     scale = f"{edges[0]:,.4g} {''.join(map(swatch, SHADES))} {edges[-1]:,.4g}"
-    return _figure(plot.svg(), f'Predicted {escape(target)}: <span class="scale">{scale}</span>')
+    return figure(plot.svg(), f'Predicted {escape(target)}: <span class="scale">{scale}</span>')
 
 
 def regions(view: Slice) -> str:
@@ -146,17 +226,7 @@ def regions(view: Slice) -> str:
         for number, slopes in enumerate(found.slopes)
     ]
     header = ["Region", *(f"per unit of {escape(name)}" for name in view.names)]
-    return _figure(_map(view, "Regions", found.of_cell, REGIONS).svg(), table(header, rows))
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """The cells are HTML already."""
-    head = "".join(f"<th>{cell}</th>" for cell in header)
-    body = "".join(
-        f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in rest)}</tr>"
-        for first, *rest in rows
-    )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return figure(_map(view, "Regions", found.of_cell, REGIONS).svg(), table(header, rows))
 
 
 def _map(view: Slice, title: str, classes: np.ndarray, colours: list[str]) -> Plot:
@@ -165,7 +235,3 @@ def _map(view: Slice, title: str, classes: np.ndarray, colours: list[str]) -> Pl
     plot.cells(classes, colours)
     plot.dots(view.seen[0], view.seen[1], TRUTH, opacity=0.7)
     return plot
-
-
-def _figure(content: str, caption: str) -> str:
-    return f"<figure>{content}<figcaption>{caption}</figcaption></figure>"

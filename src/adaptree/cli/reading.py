@@ -1,21 +1,28 @@
-"""From a command's options to rows that a model can take, refusing what cannot work."""
+"""From a command's options to rows that a model can take, refusing what cannot work.
 
+Counting rows or keys takes a pass of its own over the input, which a pipe does not allow.
+"""
+
+import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
+from adaptree.base.estimator import Estimator
 from adaptree.cli.console import say
 from adaptree.cli.options import ColumnOptions, FileOptions
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Checkpoint
-from adaptree.evaluation.chunks import ChunkReader
-from adaptree.evaluation.optional_columns import OptionalColumn
+from adaptree.evaluation.chunks import Chunk, ChunkReader, OptionalColumn
 from adaptree.evaluation.roles import Roles, find_all
-from adaptree.tables import Kind, Table
+from adaptree.inputs.times import TIME_NAME
+from adaptree.tables import Kind, Table, TableError
+from adaptree.tables.base import quoted
 
 PANDAS_INDEX = re.compile(r"__index_level_\d+__")
-TIME_NAME = re.compile(r"date|time|day|month|stamp|^ds$", re.IGNORECASE)
 MOST_CLOCKS = 4
+
+FEW_KEYS = 500  # Up to here their models take little memory, so the keys are not counted first.
 
 
 def new_reader(
@@ -24,7 +31,7 @@ def new_reader(
     """For a model that has learned nothing."""
     roles = columns.roles(table, Roles(missing=file.missing or []))
     reader = ChunkReader(table, _without_index(table, roles))
-    require_target(table, reader)
+    _require_target(table, reader)
     if not (reader.inputs or lagged or table.may_grow):
         raise ValueError(
             f"{table.label} has no input besides the target. "
@@ -69,6 +76,16 @@ def saved_reader(
     return reader
 
 
+def learning_reader(
+    table: Table, columns: ColumnOptions, file: FileOptions, state: Checkpoint, resumed: bool
+) -> ChunkReader:
+    if not resumed:
+        return new_reader(table, columns, file, state.model.sequential)
+    reader = saved_reader(table, columns, file, state, learning=True)
+    _require_target(table, reader)
+    return reader
+
+
 def ask_for_more(
     table: Table, reader: ChunkReader, file: FileOptions, keep: list[str] | None, *, times: bool
 ) -> None:
@@ -94,7 +111,7 @@ def _without_index(table: Table, roles: Roles, known: Collection[object] = ()) -
     return replace(roles, ignore=[*roles.ignore, *index])
 
 
-def require_target(table: Table, reader: ChunkReader) -> None:
+def _require_target(table: Table, reader: ChunkReader) -> None:
     if reader.roles.target is None:
         raise ValueError(
             f"name the column of {table.label} to predict, with --target. {table.describe_names()}"
@@ -108,3 +125,58 @@ def require_rows(table: Table, reader: ChunkReader, learned: int, skipped: int) 
         reason = f"no row with a value of {reader.roles.target!r}" if skipped else "no rows of data"
         weighted = " and a weight above 0" if skipped and reader.roles.weight else ""
         raise ValueError(f"{table.label} has {reason}{weighted}, so there is nothing to learn.")
+
+
+def last_learned_row(paths: list[str], file: FileOptions, roles: Roles, holdout: float) -> int:
+    if not _can_be_reread(paths):
+        raise ValueError(
+            "--holdout has to count the rows first, so it needs a file and not a pipe."
+        )
+    with Table(paths, file.read_options(roles)) as table:
+        rows = sum(map(len, table.read(only=())))
+    if not 0 < (held_out := round(rows * holdout)) < rows:
+        job = "learn" if held_out else "score"
+        raise ValueError(f"--holdout {holdout:g} of {rows:,} rows leaves none to {job}.")
+    return rows - held_out
+
+
+def within_max_keys(
+    chunks: Iterable[Chunk], fleet: Estimator, paths: list[str], file: FileOptions, roles: Roles
+) -> Iterator[Chunk]:
+    """The same chunks. Once keys are many, refuse too many before each of them has a model."""
+    known, limit = set(models.keys_by_text(fleet)), fleet.max_keys
+    seen: set[str] | None = set() if _can_be_reread(paths) else None
+    for chunk in chunks:
+        if seen is not None and chunk.keys is not None:
+            seen.update(chunk.keys.unique())
+            if len(seen - known) > FEW_KEYS:
+                _count_keys(known, limit, paths, file, roles)
+                seen = None
+        yield chunk
+
+
+def _count_keys(
+    known: set[str], limit: int, paths: list[str], file: FileOptions, roles: Roles
+) -> None:
+    with Table(paths, file.read_options(roles)) as table:
+        name = table.find(str(roles.key), "--key")
+        try:
+            for batch in table.read(only=[name], kinds={name: Kind.KEY}):
+                keys = batch.frame.get_column(name, default=batch.lines.clear()).alias("")
+                for row in (keys.is_first_distinct() & keys.is_not_null()).arg_true():
+                    if keys[row] not in known and len(known) >= limit:
+                        raise ValueError(
+                            f"{table.place(batch.lines[row])}: the key {quoted(keys[row])} is one "
+                            f"more than --max-keys {limit:,}. Raise that limit if there is memory "
+                            "for a model each, or name the column in --categories instead of --key."
+                        )
+                    known.add(keys[row])
+        except TableError:  # The run itself will stop there, with the rows above it learned.
+            return
+
+
+def _can_be_reread(paths: list[str]) -> bool:
+    def is_stream(path: str) -> bool:
+        return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+    return not any(path == "-" or is_stream(path) for path in paths)
