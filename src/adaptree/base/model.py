@@ -107,12 +107,20 @@ class Model(Inspection, Estimator):
 
     def _new_fast_path(self) -> FastPath | None:
         """None while there is a warning to give, which only `advance` does."""
-        return None if self._engine.loop.counts["rows_until_delay_aware"][0] else FastPath(self._engine)
+        return (
+            None
+            if self._engine.loop.counts["rows_until_delay_aware"][0]
+            else FastPath(self._engine)
+        )
 
     def advance(self, batch: Batch) -> Result:
         with self._lock:
             joins = {}
-            if len(batch.delays) and self._engine.loop.counts["rows_until_delay_aware"][0] and batch.delays.any():
+            if (
+                len(batch.delays)
+                and self._engine.loop.counts["rows_until_delay_aware"][0]
+                and batch.delays.any()
+            ):
                 warn(UNAWARE_OF_DELAYS)
             if self.bounds:
                 check_targets(batch.targets, self.bounds)
