@@ -9,11 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptree.storage import from_version_1
+from adaptree.storage import from_version_1, from_version_2
 
 Arrays = dict[str, np.ndarray]
 
-MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {1: from_version_1.upgrade}
+MIGRATIONS: dict[int, Callable[[Arrays], Arrays]] = {
+    1: from_version_1.upgrade,
+    2: from_version_2.upgrade,
+}
 """By the version that each starts from."""
 FORMAT_VERSION = 1 + len(MIGRATIONS)
 
