@@ -52,6 +52,7 @@ nav:
       - models.md
       - inputs.md
       - delays.md
+      - live.md
       - intervals.md
       - saving.md
       - forecasting.md

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from adaptree.filters.spline import SplineFilter
     from adaptree.forecaster import Forecaster
     from adaptree.forest.model import Forest
+    from adaptree.live import Live
     from adaptree.storage.files import load
     from adaptree.trees.ctw import CTW
     from adaptree.trees.dat import DAT
@@ -46,6 +47,7 @@ __all__ = [
     "GaussianKernelRegressor",
     "Lagged",
     "LinearFilter",
+    "Live",
     "PerKey",
     "SplineFilter",
     "VolterraFilter",
@@ -59,6 +61,8 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `adaptree --help` and unused extras cost nothing."""
     if name in catalogue.CLASSES:
         return catalogue.find_class(name)
+    if name == "Live":
+        return import_module("adaptree.live").Live
     if name == "load":
         return import_module("adaptree.storage.files").load
     if name in ("paper", "river", "sklearn", "spark", "trees"):

@@ -6,20 +6,13 @@ too large, since it counts those whose labels never come.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 RECENT_LABELS = 200
 
 Key = str | int | None  # None in a stream without keys.
 
-
-class _Tally(NamedTuple):
-    learned: int = 0
-    measured: int = 0  # How many of those had been predicted before.
-    mean_delay: float = 0.0
-
-
-_NO_LABELS = _Tally()
+# A key's labels learned, how many of those had been predicted, and their recent mean delay.
+_NO_LABELS = 0, 0, 0.0
 
 
 class DelayTracker:
@@ -34,7 +27,7 @@ class DelayTracker:
     """
 
     def __init__(self, state: Iterable[list] = ()) -> None:
-        self._tallies = {key: _Tally(*tally) for key, *tally in state}
+        self._tallies = {key: (learned, n, mean) for key, learned, n, mean in state}
 
     def state(self) -> list[list]:
         """Plain data, from which the constructor goes on bit for bit."""
@@ -42,17 +35,17 @@ class DelayTracker:
 
     def learned(self, key: Key = None) -> int:
         """How many of this key's labels have been learned."""
-        return self._tallies.get(key, _NO_LABELS).learned
+        return self._tallies.get(key, _NO_LABELS)[0]
 
     def delay(self, key: Key = None) -> int:
         """The delay at which to predict this key's next row: 0 until a label has come."""
-        return round(self._tallies.get(key, _NO_LABELS).mean_delay)
+        return round(self._tallies.get(key, _NO_LABELS)[2])
 
     def mean_delay(self) -> float:
         """Over all keys, each by the number of its labels."""
         tallies = self._tallies.values()
-        total = sum(tally.measured * tally.mean_delay for tally in tallies)
-        return total / (sum(tally.measured for tally in tallies) or 1)
+        total = sum(measured * mean for _, measured, mean in tallies)
+        return total / (sum(measured for _, measured, _ in tallies) or 1)
 
     def record(self, learned_before: int | None, key: Key = None) -> None:
         """Count a label that is learned. `learned_before` is None if its row was not predicted."""
@@ -60,4 +53,4 @@ class DelayTracker:
         if learned_before is not None:
             measured += 1
             mean += (learned - learned_before - mean) / min(measured, RECENT_LABELS)
-        self._tallies[key] = _Tally(learned + 1, measured, mean)
+        self._tallies[key] = learned + 1, measured, mean
