@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import adaptree
-from adaptree.cli import compare, demo, forecast, inspect, paper, predict, run
+from adaptree.cli import compare, demo, forecast, inspect, paper, predict, run, serve
 from adaptree.cli.console import as_flag, say, showing_log, showing_warnings
 from adaptree.cli.options import with_option_groups
 from adaptree.option_names import spelling_options
@@ -27,6 +27,7 @@ for command in (
     demo.demo,
     run.run,
     predict.predict,
+    serve.serve,
     forecast.forecast,
     compare.compare,
     inspect.inspect,
