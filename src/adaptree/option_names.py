@@ -25,6 +25,10 @@ def option(name: str, value: object = None) -> str:
     return _spellings[-1](name, value)
 
 
+def current_spelling() -> Spelling:
+    return _spellings[-1]
+
+
 @contextmanager
 def spelling_options(spelling: Spelling) -> Iterator[None]:
     _spellings.append(spelling)

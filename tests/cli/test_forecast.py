@@ -28,7 +28,7 @@ def test_it_writes_what_the_library_forecasts_and_says_how_it_did(cli, sales):
     result = cli(FORECAST, "--interval", 0.8)
     forecaster = adaptree.Forecaster(7)
     forecaster.learn(None, sales["sales"], time=sales["day"])
-    assert result.csv().columns == ["time", *NUMBERS]
+    assert result.csv().columns == ["time", *NUMBERS, "day"]
     assert result.csv()["time"].to_list() == list(
         pd.date_range("2023-10-29", periods=7).astype(str)
     )
@@ -75,22 +75,91 @@ def test_features_choose_the_known_columns(cli, sales):
     assert "no value at 7 future steps" in result.err
 
 
+def spelled(pattern, name="a"):
+    return lambda day: {name: day.dt.strftime(pattern)}
+
+
+def seconds(day):
+    return day.to_numpy().astype("M8[s]").astype(int)
+
+
 @pytest.mark.parametrize(
-    "spelling", ["seconds", "milliseconds", "digits", "parts", "date and hour", "date and time"]
+    ("step", "is_found", "spell"),
+    [
+        ("D", False, lambda day: {"a": seconds(day)}),
+        ("D", True, lambda day: {"timestamp": 1000 * seconds(day)}),
+        ("D", True, spelled("%Y%m%d", "date")),
+        ("D", True, spelled("%d/%m/%Y")),
+        ("D", True, spelled("%d %b %Y")),
+        ("D", True, spelled("%Y-%m-%dT%H:%M:%SZ")),
+        ("D", False, lambda day: {"a": day.dt.year, "b": day.dt.month, "c": day.dt.day}),
+        ("D", True, lambda day: {"Year": day.dt.year, "Month": day.dt.month, "Day": day.dt.day}),
+        ("D", False, lambda day: {"a": day - pd.Timedelta(days=1), "b": 24}),
+        ("D", True, lambda day: {"a": day, "b": "00:00:00"}),
+        ("D", True, lambda day: {"date": (day - pd.Timestamp("1899-12-30")).dt.days}),
+        ("W-MON", True, spelled("%G-W%V")),
+        ("W-MON", False, spelled("%G%V")),
+        ("W-MON", True, lambda day: dict(day.dt.isocalendar()[["year", "week"]])),
+        ("MS", True, spelled("%Y%m", "month")),
+        ("MS", True, spelled("%B %Y")),
+        ("MS", True, lambda day: {"year": day.dt.year, "month": day.dt.month}),
+        ("MS", True, lambda day: {"year": day.dt.year, "month": day.dt.strftime("%b")}),
+        ("QS", True, lambda day: {"year": day.dt.year, "quarter": day.dt.quarter}),
+    ],
 )
-def test_the_time_may_be_spelled_in_many_ways(cli, sales, spelling):
-    day, expected = sales.pop("day"), cli(FORECAST).out
-    seconds = day.to_numpy().astype("M8[s]").astype(int)
-    columns = {
-        "seconds": {"a": seconds},
-        "milliseconds": {"a": 1000 * seconds},
-        "digits": {"a": day.dt.strftime("%Y%m%d")},
-        "parts": {"a": day.dt.year, "b": day.dt.month, "c": day.dt.day},
-        "date and hour": {"a": day - pd.Timedelta(days=1), "b": 24},
-        "date and time": {"a": day, "b": "00:00:00"},
-    }[spelling]
-    sales.assign(**columns)[::-1].to_csv("sales.csv", index=False)
-    assert cli(FORECAST, "--time", ",".join(columns)).out == expected
+def test_the_time_may_be_spelled_in_many_ways_and_is_written_back_so(cli, step, is_found, spell):
+    day = pd.Series(pd.date_range("2019-11-04", periods=67, freq=step))
+    columns = spell(day)
+    rows = pd.DataFrame(columns).assign(y=np.arange(67) % 5)
+    rows[:60][::-1].to_csv("y.csv", index=False)
+    time = [] if is_found else ["--time", ",".join(columns)]
+    result = cli("forecast y.csv --target y --horizon 7", *time)
+    assert result.csv()["time"].to_list() == list(day[60:].astype(str))
+    written = [line.split(",", 4)[4] for line in result.out.splitlines()]
+    assert written == rows[60:].drop(columns="y").to_csv(index=False).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("pattern", "wrong"),
+    [("%Y%m%d", 20230230), ("%Y%m%d", 20230132), ("%Y%m%d", 22050301), ("%Y%m%d%H", 2023023000)],
+)
+def test_an_impossible_day_among_numbers_is_refused_by_its_line(cli, sales, pattern, wrong):
+    sales["day"] = sales["day"].dt.strftime(pattern).astype(int)
+    sales.loc[40, "day"] = wrong
+    sales.to_csv("sales.csv", index=False)
+    assert (
+        "line 42, column 'day': there is no such date" in cli(FORECAST, "--time", "day").refusal()
+    )
+
+
+def test_counts_of_the_size_of_a_spreadsheets_dates_can_stay_numbers(cli):
+    pd.DataFrame({"time": range(45000, 45030), "y": 1}).to_csv("y.csv", index=False)
+    line = "forecast y.csv --target y --horizon 1"
+    assert cli(line).csv()["time"][0] == "2023-04-14"
+    assert cli(line, "--numbers", "time", "--save", "model").csv()["time"][0] == 45030
+    assert cli(line, "--resume", "model", "--continue").csv()["time"][0] == 45030
+
+
+def test_a_word_matters_only_in_a_column_that_is_used(cli, sales):
+    expected = cli(FORECAST).out
+    sales = sales.astype({"visits": object, "day": str})
+    sales.loc[[250, 260], "visits"] = "calm"
+    sales.to_csv("sales.csv", index=False)
+    assert cli(FORECAST).out == expected
+    assert "line 252, column 'visits'" in cli(FORECAST, "--features", "visits").refusal()
+    sales.assign(sales=sales["sales"][:-1]).to_csv("sales.csv", index=False)
+    assert "line 252, column 'visits'" in cli(FORECAST).refusal()
+    sales.loc[280, "day"] = "soon"
+    sales.to_csv("sales.csv", index=False)
+    assert "line 282, column 'day'" in cli(FORECAST).refusal()
+
+
+def test_a_marker_is_named_in_the_report_too(cli, sales):
+    sales.loc[::40, "sales"] = -999
+    sales.to_csv("sales.csv", index=False)
+    assert "add --missing=-999" in cli(FORECAST, "--report", "out.html").err
+    assert "add --missing=-999" in Path("out.html").read_text("utf-8")
+    assert "Warning" not in cli(FORECAST, "--missing=-999").err
 
 
 def test_years_and_row_numbers_stay_numbers(cli):
@@ -111,6 +180,11 @@ def test_resuming_gives_what_one_run_does(cli, sales):
     assert "line 2: its time, 2023-01-02, is before 2023-10-28" in (
         cli("forecast old.csv --resume model").refusal()
     )
+    assert "add --continue" in cli("forecast old.csv --resume model").refusal()
+    assert (
+        "not learned 'offer'" in cli("forecast new.csv --resume model --features offer").refusal()
+    )
+    assert "season" in cli("inspect model").out.split("phase in 7")[1].splitlines()[0]
     assert "cannot change horizon" in cli("forecast new.csv --resume model --horizon 3").refusal()
 
     Path("later.csv").write_text("day\n2023-10-30\n2023-11-04\n")
@@ -131,8 +205,8 @@ def test_each_key_is_a_series_of_its_own(cli, sales):
     assert "name their column with --key" in cli(FORECAST).err
     result = cli(FORECAST, "--key", "shop", "--ignore", "offer,visits", "--save", "model")
     frame = result.csv()
-    assert frame.filter(key="a").drop("key").equals(alone)
-    assert frame.filter(key="007").row(0) == ("2023-10-26", 5, 5, 5, "007")
+    assert frame.filter(key="a").drop("key", "shop").equals(alone)
+    assert frame.filter(key="007").row(0) == ("2023-10-26", 5, 5, 5, "007", "2023-10-26", "007")
     assert "c had no target" in result.err
     assert cli("forecast sales.csv --resume model --continue").out == result.out
 

@@ -138,3 +138,22 @@ def test_lags_need_dates_that_go_on_evenly(cli, random, options, days, warning):
 def test_an_ignored_column_of_bad_dates_stops_nothing(cli):
     Path("data.csv").write_text("day,y\n2024-01-01,1\n2024-01-02,2\nsoon,3\n")
     assert cli(f"{RUN} --model dat --lags 1 --ignore day").json()["rows"] == 3
+
+
+@pytest.mark.parametrize("order", ["rising", "falling", "in groups", "ratings"])
+def test_a_file_that_is_sorted_by_its_target(cli, random, order):
+    x = random.normal(size=ROWS)
+    rows = pl.DataFrame({"g": x > 0, "x": x, "y": x + random.normal(size=ROWS)})
+    rows = rows.with_columns(pl.col("y").round(0 if order == "ratings" else 3))
+    rows = rows.sort(["g", "y"] if order == "in groups" else "y", descending=order == "falling")
+    rows.write_csv("data.csv")
+    result = cli(RUN, "--report", "out.html")
+    assert "sorted by the target" in hints(result)[0]
+    assert "sorted by the target" in Path("out.html").read_text("utf-8")
+    assert "--lags" not in result.err
+
+
+def test_a_target_that_grows_with_the_dates_is_not_sorted(cli, random):
+    days = np.datetime64("2020-01-01") + np.arange(ROWS)
+    pl.DataFrame({"day": days, "y": random.random(ROWS).cumsum()}).write_csv("data.csv")
+    assert hints(cli(RUN)) == []

@@ -73,3 +73,8 @@ def test_version_and_bare_command(cli):
     assert all(
         name in listing for name in ("demo", "run", "predict", "compare", "inspect", "paper")
     )
+
+
+def test_help_shows_no_value_for_a_flag_and_each_commands_own_default(cli):
+    assert not any("<bool>" in cli(f"{command} --help").out for command in ("", "run", "forecast"))
+    assert "Default: all" not in cli("forecast --help").out

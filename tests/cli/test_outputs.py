@@ -121,3 +121,11 @@ def test_on_windows_a_closed_pipe_is_an_invalid_argument(cli, frame, monkeypatch
         patch.setattr(sys, "stdout", SimpleNamespace(buffer=Closed(), write=Closed().write))
         statuses = [cli(f"{RUN} {option}").status for option in ("", "--predictions -")]
     assert statuses == [status, status]
+
+
+def test_it_says_when_the_guard_against_formulas_changes_an_id(cli):
+    Path("ids.csv").write_text("id,x,y\nB2,1,2\n-A17,2,3\n-A18,3,4\n")
+    line = "run ids.csv --target y --keep id --predictions"
+    assert cli(line, "out.csv").err.count("'-A17' is written with an apostrophe") == 1
+    assert "apostrophe" not in cli(line, "out.jsonl").err
+    assert pl.read_ndjson("out.jsonl")["id"][1] == "-A17"

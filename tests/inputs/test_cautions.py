@@ -69,3 +69,12 @@ def test_other_text_and_declared_categories_are_not():
     model = DAT()
     model.learn(pd.DataFrame(texts | {"day": pd.Categorical(DAYS.strftime("%F"))}), Y)
     assert set(model.columns.values()) == {"category"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["January 2024", "Jan-24", "01/2024", "2024M01", "2024Q1", "Q1 2024", "2024-W05", "31JAN2024"],
+)
+def test_what_is_a_date_in_a_file_is_not_silently_a_category(text):
+    with pytest.warns(UserWarning, match="holds dates as text"):
+        DAT().learn_one({"when": text}, 1.0)

@@ -205,3 +205,23 @@ def test_sentinels_match_by_value_and_by_word(read):
 def test_kinds_can_be_given(read):
     assert read(table("045", "270"), kinds={"v": Kind.NUMBER}).columns["v"] == [45, 270]
     assert read(table("NA", " 7", ""), kinds={"v": Kind.KEY}).columns["v"] == ["NA", "7", None]
+
+
+@pytest.mark.parametrize(
+    ("text", "start"),
+    [
+        ("2024-W05", "2024-01-29"),
+        ("2020W53", "2020-12-28"),
+        ("2025-W01-3", "2025-01-01"),
+        ("2024-01-01/2024-01-07", "2024-01-01"),
+        ("13.01.2024 23:00 - 14.01.2024 00:00", "2024-01-13 23:00:00"),
+        ("13/01/2024 23:00:00 (CET) - 13/01/2024 23:15:00 (CET)", "2024-01-13 23:00:00"),
+        ("2024-01-13 08:00 - 09:00", "2024-01-13 08:00:00"),
+    ],
+)
+def test_a_week_or_a_range_is_its_start(read, text, start):
+    assert str(read(f"when,y\n{text},1\n{text},2\n").columns["when"][0]) == start
+
+
+def test_a_week_that_the_year_lacks_is_refused(read):
+    assert "line 4" in read("week,y\n2024-W51,1\n2024-W52,1\n2024-W53,1\n").error

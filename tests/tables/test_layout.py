@@ -342,3 +342,21 @@ def test_one_column_whose_values_hold_blanks(read, name, cells, kind):
 )
 def test_two_columns_that_could_be_one(read, text):
     assert read(text).frame.width == 2
+
+
+@pytest.mark.parametrize("title", ["", '"Source","Made up",\n\n"Updated","2024-01-25",\n\n'])
+def test_a_header_of_years(read, title):
+    rows = "".join(f"land {n},L{n},{n}5,{n}6,{n}7,\n" for n in range(1, 9))
+    reading = read(f"{title}name,code,2021,2022,2023,\n{rows}")
+    assert reading.names == ["name", "code", "2021", "2022", "2023"]
+    assert reading.columns["2023"][:2] == [17, 27]
+
+
+def test_rows_of_years_are_data(read):
+    assert read("".join(f"job,{2000 + n},{2003 + n}\n" for n in range(9))).frame.height == 9
+
+
+@pytest.mark.parametrize("header", ["x\tforce\tspeed", "X_Value\tforce\tspeed\tComment"])
+def test_a_leading_tab_is_an_empty_cell(read, header):
+    reading = read(f"{header}\n" + "".join(f"\t{n}.5\t{n}.25\n" for n in range(8)))
+    assert (reading.columns["force"][0], reading.columns["speed"][0]) == (0.5, 0.25)

@@ -9,19 +9,20 @@ import typer
 
 import adaptree
 from adaptree.cli import compare, demo, forecast, inspect, paper, predict, run
-from adaptree.cli.console import as_flag, say, showing_log, showing_warnings
+from adaptree.cli.console import Stopped, as_flag, say, showing_log, showing_warnings
 from adaptree.cli.options import with_option_groups
 from adaptree.option_names import spelling_options
 from adaptree.storage.atomic import is_closed_pipe
 
 USER_MISTAKE = 2
+HELP_FLAGS = ["--help", "-h"]
 # Typer gives this class no public name that all the versions we support share.
 UsageError: Any = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "UsageError")
 
 app = typer.Typer(
     help="Online nonlinear regression: predict a number, see the truth, learn, repeat.",
     add_completion=False,
-    context_settings={"help_option_names": ["--help", "-h"]},
+    context_settings={"help_option_names": HELP_FLAGS},
 )
 for command in (
     demo.demo,
@@ -52,7 +53,7 @@ def _before_any_command(
 
 def execute(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit status."""
-    group = typer.main.get_command(app)
+    group = _new_group()
     try:
         with (
             showing_log(),
@@ -64,6 +65,8 @@ def execute(arguments: Sequence[str]) -> int:
         sys.stdout.flush()
     except typer.Exit as stop:
         return stop.exit_code
+    except Stopped as stop:
+        return 128 + stop.args[0]
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except UsageError as error:
@@ -78,6 +81,16 @@ def execute(arguments: Sequence[str]) -> int:
     except (ValueError, ModuleNotFoundError, adaptree.DivergenceError) as error:
         return _refuse(str(error))
     return 0
+
+
+def _new_group() -> Any:
+    group: Any = typer.main.get_command(app)
+    for command in group, *group.commands.values():
+        context = command.context_class(command, help_option_names=HELP_FLAGS)
+        for parameter in command.get_params(context):
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""  # Or the help would show <bool>, as if it took a value.
+    return group
 
 
 def _refuse(message: str) -> int:

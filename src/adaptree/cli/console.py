@@ -17,6 +17,10 @@ PROGRESS_DELAY_SECONDS = 0.5  # Shorter runs get no bar, and so need not load Ri
 STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
+class Stopped(BaseException):
+    """By the signal that is its argument."""
+
+
 def say(message: str) -> None:
     with contextlib.suppress(OSError):  # A closed terminal must not keep a model from being saved.
         sys.stderr.write(f"{message}\n")
@@ -75,19 +79,19 @@ def showing_log() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def showing_warnings() -> Iterator[None]:
-    """Show each of the library's warnings once, without Python's file and line."""
-    shown = set()
+def showing_warnings() -> Iterator[list[str]]:
+    """Show each of the library's warnings once, without Python's file and line. Also list them."""
+    shown: list[str] = []
 
     def show(message: Warning | str, *place: Any, **more: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            say(f"Warning: {message}")
+        if (line := f"Warning: {message}") not in shown:
+            shown.append(line)
+            say(line)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
-        yield
+        yield shown
 
 
 @contextlib.contextmanager
@@ -149,14 +153,29 @@ def collecting_signals() -> Iterator[list[int]]:
             raise KeyboardInterrupt
         received.append(number)
 
+    with _handling_signals(collect):
+        yield received
+
+
+def exiting_on_signals() -> contextlib.AbstractContextManager[None]:
+    """End by an exception, so that no partial file and no worker is left behind."""
+
+    def stop(number: int, frame: object) -> None:
+        raise Stopped(number)
+
+    return _handling_signals(stop)
+
+
+@contextlib.contextmanager
+def _handling_signals(handle: Callable[[int, object], None]) -> Iterator[None]:
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in STOP_SIGNALS:
             # `nohup` ignores a hang-up on purpose.
             if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:
-                previous[number] = signal.signal(number, collect)
+                previous[number] = signal.signal(number, handle)
     try:
-        yield received
+        yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)

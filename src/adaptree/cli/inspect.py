@@ -1,7 +1,7 @@
 """`adaptree inspect`: what a saved model has learned."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -59,7 +59,8 @@ def inspect(
     if json:
         print_json(facts)
     else:
-        print("\n\n".join(_as_text(facts, wording.error_growth(model))))
+        other_kind = _forecaster_input if model.takes_times else lambda name: "lag"
+        print("\n\n".join(_as_text(facts, wording.error_growth(model), other_kind)))
 
 
 def _member(fleet: "Estimator", key: str) -> "Estimator":
@@ -94,7 +95,16 @@ def _row(pairs: list[str], columns: dict[Any, str], roles: "Roles") -> dict[Any,
     return row
 
 
-def _as_text(facts: dict[str, Any], error_growth: str) -> Iterator[str]:
+def _forecaster_input(name: str) -> str:
+    """The kind of an input that a forecaster works out for its inner model."""
+    if name.endswith(("(known)", "(unexpected)")):
+        return "known column"
+    return "season" if name.startswith(("profile ", "phase in ")) else "derived"
+
+
+def _as_text(
+    facts: dict[str, Any], error_growth: str, other_kind: Callable[[str], str]
+) -> Iterator[str]:
     from adaptree.evaluation.models import counted
     from adaptree.evaluation.scores import rounded
 
@@ -112,7 +122,9 @@ def _as_text(facts: dict[str, Any], error_growth: str) -> Iterator[str]:
         keys = [[str(key), f"{rows:,}"] for key, rows in facts["busiest_keys"].items()]
         yield format_table([[f"Busiest of {counted(facts['keys'], 'key')}", "Rows"], *keys])
     shares = facts["importance"].items()
-    inputs = [[str(name), facts["columns"].get(name, "lag"), f"{s:.1%}"] for name, s in shares]
+    inputs = [
+        [str(n), facts["columns"].get(n) or other_kind(str(n)), f"{s:.1%}"] for n, s in shares
+    ]
     yield format_table([["Input", "Kind", "Importance"], *inputs], text_columns=2)
     if local := facts.get("local_model"):
         terms = [*local["slopes"].items(), ("(intercept)", local["intercept"])]

@@ -1,19 +1,28 @@
 """The loop of `adaptree run`, with its progress, its outputs and its saves."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from adaptree.cli import summary
-from adaptree.cli.console import collecting_signals, progress_bar, say, show_result, to_json
+from adaptree.cli.console import (
+    collecting_signals,
+    progress_bar,
+    say,
+    show_result,
+    showing_warnings,
+    to_json,
+)
 from adaptree.cli.outputs import OutputOptions
 from adaptree.cli.reading import require_rows
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Bookmark, Checkpoint
 from adaptree.evaluation.chunks import Chunk, ChunkReader, reading_ahead
 from adaptree.evaluation.hints import Hints
+from adaptree.evaluation.label_times import LabelTimeRunner
 from adaptree.evaluation.predictions import PredictionFile
 from adaptree.evaluation.runner import Holdout, Outcome, Runner, Uncertainty
 from adaptree.report.history import History
@@ -36,18 +45,22 @@ def learn(
     bookmark, asked = state.bookmark or Bookmark(), outputs.uncertainty()
     is_continuing = bookmark.rows > 0
     coverage = asked.coverage or (REPORT_COVERAGE if outputs.report else None)
-    runner = Runner(state.model, Uncertainty(coverage, asked.levels))
+    kind = LabelTimeRunner if reader.label_clocks else Runner
+    runner = kind(state.model, Uncertainty(coverage, asked.levels))
     holdout, history = Holdout(runner, last_learned), History() if outputs.report else None
     hints, predictions = Hints(state.model, table, reader), None
     if outputs.predictions:
         predictions = PredictionFile(outputs.predictions, table, reader, asked, actual=True)
         if is_continuing:
             predictions.resume(state.written)
-    saver = Saver(runner, reader, bookmark, predictions, outputs.save, outputs.save_every)
+    # Until the end, a saved model would lack the labels that wait outside it.
+    seconds = math.inf if reader.label_clocks else outputs.save_every
+    saver = Saver(runner, reader, bookmark, predictions, outputs.save, seconds)
     say(f"Predicting {reader.roles.target!r} with {models.title(state.model)}.")
 
     with (
         collecting_signals() as signals,
+        showing_warnings() as warned,
         predictions.writer if predictions else contextlib.nullcontext(),
         saver,
         reading_ahead(bookmark.rest_of(chunks, table.label)) as ready,
@@ -68,13 +81,15 @@ def learn(
             require_rows(table, reader, runner.scores.rows, runner.scores.skipped)
 
     _show(holdout, reader, outputs)
-    for note in *summary.advice(runner, holdout.frozen), *hints.notes():
+    for note in (notes := [*summary.advice(runner, holdout.frozen), *hints.notes()]):
         say(note)
     if outputs.report and history and runner.scores.rows:
         from adaptree.report.run import render
 
         target, source = str(reader.roles.target), Path(table.label).name
-        page = render(runner, holdout.frozen, history, target=target, source=source)
+        page = render(
+            runner, holdout.frozen, history, [*warned, *notes], target=target, source=source
+        )
         summary.write_report(outputs.report, page)
     return signals[0] if signals else None
 
@@ -158,6 +173,7 @@ class Saver:
             self._tried_at = time.monotonic()
 
     def _finish(self) -> None:
+        self._runner.finish()
         if self._save():
             learned = models.counted(self._runner.model.rows_seen, "row")
             read = f"{self._rows_saved:,} of this input"

@@ -29,7 +29,7 @@ def _panel(title: str) -> Callable[..., Any]:
     return functools.partial(typer.Option, rich_help_panel=title, show_default=False)
 
 
-_column, _reading = _panel("Columns"), _panel("Reading the file")
+column_option, _reading = _panel("Columns"), _panel("Reading the file")
 model_option, output_option = _panel("Model"), _panel("Output")
 
 
@@ -68,24 +68,29 @@ DEFAULT_MODEL = "forest"
 @dataclass
 class ColumnOptions:
     target: Annotated[
-        str | None, _column(metavar="COL", help="The column to predict: a name, or a position.")
+        str | None,
+        column_option(metavar="COL", help="The column to predict: a name, or a position."),
     ] = None
     features: Annotated[
-        list[str] | None, _column(metavar="A,B", help="Use only these inputs. Default: all.")
+        list[str] | None, column_option(metavar="A,B", help="Use only these inputs. Default: all.")
     ] = None
-    ignore: Annotated[list[str] | None, _column(metavar="A,B", help="Leave these out.")] = None
-    key: Annotated[
-        str | None, _column(metavar="COL", help="Keep one model for each value of this column.")
-    ] = None
-    weight: Annotated[str | None, _column(metavar="COL", help="Each row's weight.")] = None
-    categories: Annotated[
-        list[str] | None, _column(metavar="A,B", help="Read these as categories.")
-    ] = None
-    numbers: Annotated[list[str] | None, _column(metavar="A,B", help="Read these as numbers.")] = (
+    ignore: Annotated[list[str] | None, column_option(metavar="A,B", help="Leave these out.")] = (
         None
     )
+    key: Annotated[
+        str | None,
+        column_option(metavar="A,B", help="Keep one model for each value of these columns."),
+    ] = None
+    weight: Annotated[str | None, column_option(metavar="COL", help="Each row's weight.")] = None
+    categories: Annotated[
+        list[str] | None, column_option(metavar="A,B", help="Read these as categories.")
+    ] = None
+    numbers: Annotated[
+        list[str] | None, column_option(metavar="A,B", help="Read these as numbers.")
+    ] = None
     timestamps: Annotated[
-        list[str] | None, _column(metavar="A,B", help="Read these numbers as times since 1970.")
+        list[str] | None,
+        column_option(metavar="A,B", help="Read these numbers as times since 1970."),
     ] = None
 
     def roles(self, table: "Table", earlier: "Roles") -> "Roles":

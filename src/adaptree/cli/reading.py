@@ -8,13 +8,15 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
+import polars as pl
+
 from adaptree.base.estimator import Estimator
 from adaptree.cli.console import say
 from adaptree.cli.options import ColumnOptions, FileOptions
 from adaptree.evaluation import models
 from adaptree.evaluation.checkpoint import Checkpoint
 from adaptree.evaluation.chunks import Chunk, ChunkReader, OptionalColumn
-from adaptree.evaluation.roles import Roles, find_all
+from adaptree.evaluation.roles import Roles, find_all, joined_key
 from adaptree.inputs.times import TIME_NAME
 from adaptree.tables import Kind, Table, TableError
 from adaptree.tables.base import quoted
@@ -65,7 +67,7 @@ def saved_reader(
 
     reader = ChunkReader(table, _without_index(table, roles, known), known)
     reader.truth = truth
-    for option, name in ("--key", roles.key), ("--weight", roles.weight):
+    for option, name in *(("--key", key) for key in roles.keys), ("--weight", roles.weight):
         if name and reader.lacks(name):
             table.find(name, option)
     lacking = [str(name) for name in known if reader.lacks(name)]
@@ -95,6 +97,23 @@ def ask_for_more(
     for name in likely[:MOST_CLOCKS] if times else ():
         options = file.read_options(reader.roles)
         reader.clocks.append(OptionalColumn(name, None, table, options, reader.roles))
+
+
+def without_label_time(
+    table: Table, columns: ColumnOptions, earlier: Roles, time: str, label_time: str
+) -> ColumnOptions:
+    """It is not known when its row is predicted, and may give the target away."""
+    if label_time == time:
+        return columns
+    if label_time in find_all(table, columns.features or [], "features"):
+        raise ValueError(f"column {label_time!r} cannot be both --label-time and --features.")
+    ignored = columns.ignore or [name for name in earlier.ignore if table.match(name)]
+    return replace(columns, ignore=[*ignored, label_time])
+
+
+def ask_for_label_times(table: Table, reader: ChunkReader, file: FileOptions, *names: str) -> None:
+    options = file.read_options(reader.roles)
+    reader.label_clocks = [OptionalColumn(n, None, table, options, reader.roles) for n in names]
 
 
 def _find(table: Table, name: str) -> str | None:
@@ -159,10 +178,12 @@ def _count_keys(
     known: set[str], limit: int, paths: list[str], file: FileOptions, roles: Roles
 ) -> None:
     with Table(paths, file.read_options(roles)) as table:
-        name = table.find(str(roles.key), "--key")
+        names = [table.find(name, "--key") for name in roles.keys]
         try:
-            for batch in table.read(only=[name], kinds={name: Kind.KEY}):
-                keys = batch.frame.get_column(name, default=batch.lines.clear()).alias("")
+            for batch in table.read(only=names, kinds=dict.fromkeys(names, Kind.KEY)):
+                absent = pl.Series(dtype=pl.String).clear(len(batch))
+                parts = [batch.frame.get_column(name, default=absent) for name in names]
+                keys = joined_key(parts).alias("")
                 for row in (keys.is_first_distinct() & keys.is_not_null()).arg_true():
                     if keys[row] not in known and len(known) >= limit:
                         raise ValueError(

@@ -4,10 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from adaptree.cli import options
-from adaptree.cli.console import say
+from adaptree.cli.console import Stopped, say
 from adaptree.cli.options import ColumnOptions, FileOptions, ModelOptions, WrapperOptions
 from adaptree.cli.outputs import OutputOptions, announce_replacing, check_learning_outputs
 
@@ -30,6 +28,14 @@ def run(
             callback=options.check_share,
             help="Score this last share of the rows, such as 0.2, without learning from it.",
         ),
+    ] = None,
+    time: Annotated[
+        str | None,
+        options.model_option(metavar="COL", help="With --label-time: when each row was predicted."),
+    ] = None,
+    label_time: Annotated[
+        str | None,
+        options.model_option(metavar="COL", help="Learn each label at this time, when it came."),
     ] = None,
     resume: Annotated[
         Path | None,
@@ -62,11 +68,24 @@ def run(
         state = Checkpoint(wrappers.wrap(model, keyed=columns.key is not None))
     if same_file and state.bookmark is None:
         raise ValueError(f"--continue: {resume} was saved from Python, with no place in a file.")
+    if time or label_time:
+        others = {"--holdout": holdout, "--continue": same_file}
+        others["--save-every"] = outputs.save_every is not None
+        others["--delay"], others["--lags"] = models.delay_of(state.model), state.model.sequential
+        if not (time and label_time):
+            raise ValueError("--time and --label-time need each other.")
+        if clash := next((flag for flag, given in others.items() if given), None):
+            raise ValueError(f"--label-time cannot be used with {clash}.")
     if "-" in paths:
         models.warm_up(state.model)
 
     with file.open(paths, state.roles) as table:
+        if time and label_time:
+            time, label_time = table.find(time, "--time"), table.find(label_time, "--label-time")
+            columns = reading.without_label_time(table, columns, state.roles, time, label_time)
         reader = reading.learning_reader(table, columns, file, state, bool(resume))
+        if time and label_time:
+            reading.ask_for_label_times(table, reader, file, time, label_time)
         if resume:
             _announce_resuming(state, reader.roles.target, same_file)
         needs_times = bool(outputs.report or state.model.sequential)
@@ -79,7 +98,7 @@ def run(
         announce_replacing(outputs.save, resume)
         state = state if same_file else replace(state, bookmark=None)
         if stop_signal := learn(state, table, reader, chunks, outputs, last_learned):
-            raise typer.Exit(128 + stop_signal)
+            raise Stopped(stop_signal)
 
 
 def _check_outputs(

@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from adaptree.errors import RowError
-from adaptree.evaluation.roles import Roles
+from adaptree.evaluation.roles import Roles, joined_key
 from adaptree.inputs.keys import equal_rows
 from adaptree.inputs.rows import Name, Rows, read_rows
 from adaptree.option_names import option
-from adaptree.tables import Kind, ReadOptions, Table, TableBatch
+from adaptree.tables import Kind, ReadOptions, Table, TableBatch, dates
 from adaptree.tables.base import quoted
 from adaptree.tables.columns import BadCell, Column, Context
 
@@ -38,12 +38,13 @@ class Chunk:
     times: np.ndarray  # In seconds on the local clock, and NaN where none is known.
     kept: pl.DataFrame  # The columns that are copied to the output.
     texts: dict[Name, pl.Series]  # The inputs that are categories, as they are spelled.
+    label_times: np.ndarray  # If asked for, (rows, 2): each row's time and its label's.
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice) -> "Chunk":
-        columns = "y", "w", "keys", "lines", "numbers", "times", "kept"
+        columns = "y", "w", "keys", "lines", "numbers", "times", "kept", "label_times"
         cut = {n: column[rows] for n in columns if (column := getattr(self, n)) is not None}
         texts = {name: text[rows] for name, text in self.texts.items()}
         return replace(self, X=self.X.take(rows), texts=texts, **cut)
@@ -68,6 +69,8 @@ class ChunkReader:
         self.keep: list[str] = []
         self.truth: OptionalColumn | None = None
         self.clocks: list[OptionalColumn] = []
+        self.label_clocks: list[OptionalColumn] = []  # Of each row's time and its label's.
+        self.tolerant = False  # Whether an input's bad cell only goes to the table's `problems`.
         self.time_names: list[str] = []  # The columns that the chunks' times come from.
         self._rows_read = 0
         known = known or {}
@@ -103,6 +106,9 @@ class ChunkReader:
         used = {*self.inputs, *map(self._in_file.get, self.roles.special)}
         return [name for name in self._table.names if name not in used]
 
+    def name_for_model(self, column: str) -> Name:
+        return self._for_model.get(column, column)
+
     def lacks(self, name: Name) -> bool:
         return self._in_file[name] not in self._table.names and not self._table.may_grow
 
@@ -110,7 +116,7 @@ class ChunkReader:
         """The roles, with what the rows so far have shown about their columns."""
         kinds, orders = dict(self.roles.kinds), dict(self.roles.date_orders)
         for column in map(self._table.columns.__getitem__, self.filled_inputs):
-            name = self._for_model.get(column.name, column.name)
+            name = self.name_for_model(column.name)
             if isinstance(name, str) and column.kind:
                 kinds[name] = column.kind
             if isinstance(name, str) and column.date_order:
@@ -125,7 +131,7 @@ class ChunkReader:
         ]
         marks = {column.decimal for column in numeric if column.decimal}
         shared = marks.pop() if len(marks) == 1 else None
-        named = {self._for_model.get(column.name, column.name): column for column in numeric}
+        named = {self.name_for_model(column.name): column for column in numeric}
         return {
             name: mark
             for name, column in named.items()
@@ -135,13 +141,15 @@ class ChunkReader:
     def __iter__(self) -> Iterator[Chunk]:
         roles, in_file = self.roles, self._in_file
         special = {in_file[name] for name in roles.special}
+        optional = [self.truth, *self.clocks, *self.label_clocks]
         batches = self._table.read(
             only=None if roles.features is None else special | {in_file[n] for n in roles.features},
             ignore={in_file[name] for name in roles.ignore} - special,
             kinds=self._kinds,
             date_orders={in_file[name]: order for name, order in roles.date_orders.items()},
             decimals={in_file[name]: mark for name, mark in roles.decimals.items()},
-            keep=[*self.keep, *(column.name for column in [self.truth, *self.clocks] if column)],
+            keep=[*self.keep, *(column.name for column in optional if column)],
+            required=special if self.tolerant else None,
         )
         return map(self._chunk, batches)
 
@@ -156,7 +164,7 @@ class ChunkReader:
         return dict(enumerate(self.inputs))
 
     def _chunk(self, batch: TableBatch) -> Chunk:
-        columns = {self._for_model.get(column.name, column.name): column for column in batch.frame}
+        columns = {self.name_for_model(column.name): column for column in batch.frame}
         for name in columns.keys() & self.roles.timestamps:
             columns[name] = from_timestamps(columns[name])
 
@@ -173,7 +181,7 @@ class ChunkReader:
         if roles.weight is not None:  # A row that is not learned from needs no weight.
             w = np.where(np.isnan(y), 1.0, take(roles.weight, pl.Float64).to_numpy())
         if roles.key is not None:
-            keys = take(roles.key, pl.String)
+            keys = joined_key([take(name, pl.String) for name in roles.keys])
         # In the model's own order, which saves it a copy.
         names = sorted(columns, key=lambda name: (isinstance(name, str), name))
         inputs = {name: _plain(columns[name]) for name in names}
@@ -183,7 +191,16 @@ class ChunkReader:
         numbers = self._rows_read + 1 + np.arange(len(batch))
         self._rows_read += len(batch)
         times = self._times(batch, columns)
-        return Chunk(X, y, w, keys, batch.lines, self._table.place, numbers, times, kept, texts)
+        place, label_times = self._table.place, self._label_times(batch)
+        return Chunk(X, y, w, keys, batch.lines, place, numbers, times, kept, texts, label_times)
+
+    def _label_times(self, batch: TableBatch) -> np.ndarray:
+        instants = [column.read_instants(batch) for column in self.label_clocks]
+        if len({column.kind is Kind.NUMBER for column in self.label_clocks if column.kind}) > 1:
+            raise ValueError(
+                f"{option('time')} and {option('label_time')} must both be dates, or both numbers."
+            )
+        return np.array(instants).reshape(len(instants), len(batch)).T
 
     def _times(self, batch: TableBatch, inputs: dict[Name, pl.Series]) -> np.ndarray:
         found = {column.name: column for column in inputs.values()}
@@ -228,6 +245,27 @@ class OptionalColumn:
                 self.problem = f"{place}, column {quoted(self.name)}: {bad}"
         return None
 
+    @property
+    def kind(self) -> Kind | None:
+        return self._column.kind
+
+    def read_instants(self, batch: TableBatch) -> np.ndarray:
+        """Numbers or seconds, in UTC where the cells tell their zone. A bad cell raises."""
+        values, cells = self.read(batch), batch.kept.get_column(self.name).alias("")
+        if self.problem:
+            raise ValueError(self.problem)
+        if values is None:
+            return np.full(len(batch), np.nan)
+        if self.kind is Kind.NUMBER:
+            return values.to_numpy()
+        if self.kind not in (Kind.DATE, Kind.DATETIME):
+            raise ValueError(
+                f"column {quoted(self.name)} must hold dates or numbers, to tell a time."
+            )
+        if cells.dtype == pl.String:
+            return values.dt.epoch("us").to_numpy() / 1e6 - dates.offsets(cells).to_numpy()
+        return cells.dt.epoch("us").to_numpy() / 1e6
+
     def _shared_decimal(self) -> str | None:
         marks = {column.decimal for column in self._table.columns.values()} - {None}
         return marks.pop() if len(marks) == 1 else None
@@ -244,14 +282,14 @@ def from_timestamps(numbers: pl.Series) -> pl.Series:
 
 def row_times(columns: Mapping[str, pl.Series], count: int) -> tuple[np.ndarray, list[str]]:
     """In seconds, from the first dates and any times of day beside them. Also names those."""
-    dates = [name for name, column in columns.items() if column.dtype in (pl.Date, pl.Datetime)]
-    if not dates:
+    days = [name for name, column in columns.items() if column.dtype in (pl.Date, pl.Datetime)]
+    if not days:
         return np.full(count, np.nan), []
-    seconds = columns[dates[0]].alias("").dt.epoch("us").to_numpy() / 1e6
+    seconds = columns[days[0]].alias("").dt.epoch("us").to_numpy() / 1e6
     clocks = [name for name, column in columns.items() if column.dtype == pl.Time]
-    if not clocks or columns[dates[0]].dtype != pl.Date:
-        return seconds, dates[:1]
-    return seconds + columns[clocks[0]].to_physical().to_numpy() / 1e9, [dates[0], clocks[0]]
+    if not clocks or columns[days[0]].dtype != pl.Date:
+        return seconds, days[:1]
+    return seconds + columns[clocks[0]].to_physical().to_numpy() / 1e9, [days[0], clocks[0]]
 
 
 @contextlib.contextmanager

@@ -1,241 +1,352 @@
-"""A table's way through a forecaster: its times, their order, and what lies in the future."""
+"""A table of many series through forecasters, with what is odd about it said on the way."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from adaptree.base.estimator import Estimator
-from adaptree.base.protocol import Batch
-from adaptree.errors import RowError
-from adaptree.evaluation import models
+from adaptree.base.threads import share, usable_cores
+from adaptree.errors import RowError, warn
+from adaptree.evaluation import hints, models
 from adaptree.evaluation.chunks import ChunkReader, at_line
 from adaptree.evaluation.models import counted
-from adaptree.evaluation.timetable import Timetable
-from adaptree.forecaster import Forecast, Forecaster, Summary
-from adaptree.inputs.kinds import CATEGORY, DATETIME, KIND_NAMES, MISSING, NUMBER
-from adaptree.inputs.rows import NOTHING, Name, Rows
+from adaptree.evaluation.processes import helper_processes
+from adaptree.evaluation.series import (
+    Series,
+    SeriesForecast,
+    as_seconds,
+    forecast_series,
+    time_texts,
+)
+from adaptree.evaluation.time_columns import Times, find_time, read_time
+from adaptree.evaluation.timetable import NO_KEY, Timetable
+from adaptree.forecaster import Forecaster
+from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER
+from adaptree.inputs.rows import Name
+from adaptree.inputs.times import TIME_NAME
 from adaptree.option_names import option
 from adaptree.tables import Table
-from adaptree.tables.base import Notify, listed
+from adaptree.tables.base import listed, quoted
+from adaptree.tables.cells import folded
 
-INNER_COVERAGE = 0.5
-
-ROWS_PER_CALL = 20_000
 MANY_REPEATS = 0.2  # Of the rows. More suggest several series, or a time that is too coarse.
+KEYS_PER_PROCESS = 150  # Fewer are done before a process has started.
+KEYS_PER_JOB = 25
+ROWS_FOR_THREADS = 1000  # Of a series. Shorter ones take mostly Python, which threads cannot share.
+
+Progress = Callable[[float, str], None]
 
 
-class SeriesForecast(NamedTuple):
-    key: str
-    forecast: Forecast
-    inner: Forecast  # With the bounds for INNER_COVERAGE.
-    summary: Summary
-    past: Timetable  # The rows that were learned from this file.
-    unknown_steps: int  # How many steps lacked the value of a known column.
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    time_names: list[str]  # Empty if they are to be found.
+    numbers: list[str]  # The columns that the user has called numbers.
+    features: list[str] | None
+    continuing: bool  # Whether to pass over the rows up to each series' latest time.
+    coverage: float
+    drawn: bool
+    keeps_models: bool  # If not, a new key's forecaster is dropped once it has forecast.
+    max_keys: int | None
 
 
-def forecast_series(
-    key: str, forecaster: Forecaster, past: Timetable, future: Timetable, coverage: float
-) -> SeriesForecast:
-    """Each step takes the known columns of the future row that is nearest to it in time."""
-    names = tuple(n for n, kind in forecaster.columns.items() if kind in KIND_NAMES[:2])
-    future, summary = future.with_columns(names), forecaster.summary()
-    values = np.full((forecaster.horizon, len(names)), np.nan)
-    X = Rows(names, future.X.kinds if len(future) else (MISSING,) * len(names), values, False)
-    if names and len(future) and np.isnan(future.times).all():
-        values[: len(future)] = future.X.values[: len(values)]
-    elif names and len(future):
-        steps = as_seconds(forecaster.forecast(X).time)
-        reach = np.diff(steps, prepend=as_seconds(summary.latest)).min() / 2
-        later = future.times.searchsorted(steps).clip(0, len(future) - 1)
-        both = np.array([later, (later - 1).clip(0)])
-        nearest = np.choose(np.abs(future.times[both] - steps).argmin(axis=0), both)
-        found = np.abs(future.times[nearest] - steps) <= reach
-        values[found] = future.X.values[nearest[found]]
-    numbers = [forecaster.columns[name] == "number" for name in names]
-    unknown = (
-        np.isnan(values[:, numbers]).any(axis=1)
-        if len(future)
-        else np.full(len(values), bool(names))
-    )
-    forecast, inner = (forecaster.forecast(X, share) for share in (coverage, INNER_COVERAGE))
-    return SeriesForecast(key, forecast, inner, summary, past, int(unknown.sum()))
+class Forecasts(NamedTuple):
+    series: list[SeriesForecast]  # In order of key.
+    times: Times | None
 
 
-def as_seconds(times: Any) -> Any:
-    times = np.asarray(times)
-    return times.astype("M8[us]").astype(np.int64) / 1e6 if times.dtype.kind == "M" else times
-
-
-def time_texts(times: np.ndarray) -> list[str]:
-    """Dates alone if all are at midnight, and otherwise to the second or finer."""
-    if times.dtype.kind != "M":
-        return list(map(str, times.tolist()))
-    unit: Any = next(u for u in ("D", "s", "ms", "us") if (times == times.astype(f"M8[{u}]")).all())
-    return [text.replace("T", " ") for text in np.datetime_as_string(times, unit)]
-
-
-def mean_errors(results: Sequence[SeriesForecast]) -> np.ndarray:
-    """By step, over the series that have tested it: the forecaster's, and then the baseline's."""
-    errors = np.array([(s.summary.error, s.summary.last_season_error) for s in results])
-    return nanmean(errors, axis=0)
-
-
-def nanmean(values: np.ndarray, axis: int) -> np.ndarray:
-    """As NumPy's, without its warning."""
-    counts = (~np.isnan(values)).sum(axis)
-    return np.where(counts, np.nansum(values, axis) / counts.clip(1), np.nan)
-
-
-def learn_and_forecast(
-    model: Estimator,
-    table: Table,
-    reader: ChunkReader,
-    time_names: list[str],
-    features: list[str] | None,
-    same_file: bool,
-    coverage: float,
-    show: Callable[[float, str], None],
-) -> list[SeriesForecast]:
-    """A forecast for each series that the model knows. `show` is told of the progress."""
-    say = table.notify
-    if (rows := Timetable.gather(reader)) is None:
-        raise ValueError(f"{table.label} has no rows of data.")
-    in_file = [name for name in table.names if name in rows.X.names]
-    rows = rows.with_columns(list(dict.fromkeys([*in_file, *rows.X.names])))
-    time_names = time_names or rows.likely_time()
-    rows = _timed(rows, time_names, table)
-    pasts, futures = _split(rows, _members(model), same_file, say)
-    past = rows.take(np.concatenate(list(pasts.values())))
-    if not (len(past) or model.rows_seen):
+def forecast_table(
+    model: Estimator, table: Table, reader: ChunkReader, request: Request, show: Progress
+) -> Forecasts:
+    """A forecast for each series in the table or in the model, which goes on learning."""
+    job = _Job(model, table, reader, request)
+    if not (results := job.run(show)):
         raise ValueError(f"{table.label} has no row with a value of {reader.roles.target!r}.")
-
-    future = rows.take(np.concatenate(list(futures.values())))
-    inputs = _known(
-        rows, future, time_names, list(model.columns) if model.rows_seen else features, say
-    )
-    # With its dates among the columns, the saved model goes by them in other commands too.
-    if len(time_names) == 1 and rows.kind(time_names[0]) == DATETIME:
-        inputs += time_names
-    skipped = model.rows_skipped
-    _learn(model, past.with_columns(inputs), table, show)
-    _tell_of_repeats(past, say)
-    if lost := model.rows_skipped - skipped - np.count_nonzero(np.isnan(past.y) & (past.w > 0)):
-        say(f"Left out {counted(int(lost), 'row')} at hours or on days that are usually closed.")
-
-    members, none = _members(model), np.empty(0, int)
-    if strangers := sorted(futures.keys() - members.keys()):
-        say(f"Warning: {listed(strangers)} had no target to learn from, and got no forecast.")
-    return [
-        forecast_series(
-            key,
-            member,
-            rows.take(pasts.get(key, none)),
-            rows.take(futures.get(key, none)),
-            coverage,
+    if closed := sum(series.closed_rows for series in results):
+        table.notify(
+            f"Left out {counted(closed, 'row')} at hours or on days that are usually closed."
         )
-        for key, member in sorted(members.items())
-    ]
+    if unlearned := sorted(set(job.keys) - {series.key for series in results}):
+        warn(f"{listed(unlearned)} had no target to learn from, and got no forecast.")
+    for warning in *_odd_keys(results), *_weak_bounds(results):
+        warn(warning)
+    return Forecasts(results, job.times)
+
+
+class _Job:
+    """The rows in order of key and time, and each key's place among them."""
+
+    def __init__(
+        self, model: Estimator, table: Table, reader: ChunkReader, request: Request
+    ) -> None:
+        self._model, self._table, self._request, self._say = model, table, request, table.notify
+        self._members = _members(model)
+        latest = {key: member.summary().latest for key, member in self._members.items()}
+        self._latest = {key: float(as_seconds(time)) for key, time in latest.items()}
+        reader.tolerant = True  # Most columns will be left out, but which is known only at the end.
+        if (gathered := Timetable.gather(reader)) is None:
+            raise ValueError(f"{table.label} has no rows of data.")
+        rows, self.keys = gathered
+        self._problems = {reader.name_for_model(n): error for n, error in table.problems.items()}
+        in_file = [name for name in table.names if name in rows.X.names]
+        rows = rows.with_columns(list(dict.fromkeys([*in_file, *rows.X.names])))
+        plain = bool(latest) and np.datetime64 not in map(type, latest.values())
+        self.times = self._read_times(rows, plain)
+        self._rows = self._in_order(replace(rows, times=self.times.seconds) if self.times else rows)
+        self._spans = self._split()
+        self._inputs = self._choose_inputs()
+        used = {name for names in self._inputs.values() for name in names}
+        numbers = {
+            str(n): rows.column(n) for n in rows.X.names if n in used and rows.kind(n) == NUMBER
+        }
+        for hint in hints.markers({str(reader.roles.target): rows.y} | numbers):
+            warn(hint)
+        self._tell_of_repeats()
+
+    def _read_times(self, rows: Timetable, plain: bool) -> Times | None:
+        names = self._request.time_names or find_time(rows.X, rows.keys)
+        self._require(names or [name for name in self._problems if TIME_NAME.fullmatch(str(name))])
+        if not names:
+            self._say(
+                "There is no column of dates, so each row is the next step. "
+                f"{option('time')} names the time."
+            )
+            return None
+        try:
+            times = read_time(rows.X, names, plain or names[0] in self._request.numbers)
+        except RowError as error:
+            raise at_line(error, rows.lines, self._table.place) from None
+        reading = f", read as {times.reading}" * bool(times.reading)
+        self._say(f"Each row's time is in {' and '.join(map(repr, names))}{reading}.")
+        return times
+
+    def _require(self, names: Sequence[Name]) -> None:
+        for name, error in self._problems.items():
+            if name in names:
+                raise error
+
+    def _in_order(self, rows: Timetable) -> Timetable:
+        untimed = np.isnan(rows.times) & bool(self.times)
+        used = ~(untimed & np.isnan(rows.y))
+        for problem, bad in {
+            "the time is missing": untimed,
+            "the key is missing": rows.keys == NO_KEY,
+            "the weight must be 0 or more": ~(rows.w >= 0),
+        }.items():
+            if (bad := bad & used).any():
+                raise at_line(RowError(problem, int(bad.argmax())), rows.lines, self._table.place)
+        if not used.any():
+            raise ValueError(f"{self._table.label} has no rows of data.")
+        order = np.lexsort((rows.times, rows.keys))
+        rows = rows.take(order[used[order]])
+        if ((np.diff(rows.lines) < 0) & (np.diff(rows.keys) == 0)).any():
+            self._say("The rows were not in order of time, so they were sorted.")
+        return rows
+
+    def _split(self) -> dict[str, tuple[int, int, int]]:
+        """For each key in order: its first row to learn, its first future row, and its end."""
+        rows, spans, passed = self._rows, dict.fromkeys(self._members, (0, 0, 0)), 0
+        if self._request.continuing and not self.times:
+            raise ValueError(
+                f"{option('continue')} needs the rows' times, to tell which have been learned."
+            )
+        edges = rows.keys.searchsorted(np.arange(len(self.keys) + 1)).tolist()
+        for key, start, stop in zip(self.keys, edges, edges[1:], strict=False):
+            if self._request.continuing and key in self._latest:
+                old = int(rows.times[start:stop].searchsorted(self._latest[key], "right"))
+                start, passed = start + old, passed + old
+            end = start + int(np.flatnonzero(~np.isnan(rows.y[start:stop])).max(initial=-1)) + 1
+            if end > start or key in spans:
+                spans[key] = start, end, stop
+        if passed:
+            self._say(
+                f"Passed over {counted(passed, 'row')} up to the last time that it had learned."
+            )
+        return dict(sorted(spans.items()))
+
+    def _choose_inputs(self) -> dict[str, tuple[Name, ...]]:
+        """Unless they are chosen, a series' known columns are those that its future rows fill."""
+        rows, features = self._rows, self._request.features
+        time_names = self.times.names if self.times else []
+        usable = [
+            n for n in rows.X.names if rows.kind(n) in (NUMBER, CATEGORY) and n not in time_names
+        ]
+        allowed = self._model.columns if self._members else usable
+        for feature in features or ():
+            if self._members and feature not in (*allowed, *time_names):
+                raise ValueError(
+                    f"{option('features')}: the saved forecaster has not learned {feature!r}. "
+                    "To use it, start anew on the whole history."
+                )
+        chosen: dict[str, tuple[Name, ...]] = {}
+        for key, (_, end, stop) in self._spans.items():
+            if key in self._members:
+                chosen[key] = tuple(name for name in usable if name in self._members[key].columns)
+            elif features is not None:
+                chosen[key] = tuple(name for name in usable if name in features)
+            else:
+                filled = (n for n in usable if not np.isnan(rows.column(n)[end:stop]).all())
+                chosen[key] = tuple(name for name in filled if name in allowed)
+        used = [name for name in usable if any(name in names for names in chosen.values())]
+        self._require([*used, *(features or ())])
+        if features is None and (others := [str(name) for name in usable if name not in used]):
+            remedy = (
+                "To use a column whose future is known, give its values in rows with a blank "
+                "target at the end of the file."
+            )
+            if self._members:
+                remedy = "The saved forecaster has not learned from these."
+            self._say(f"Left out {listed(others)}. {remedy}")
+        if used:
+            self._say(f"The future of {listed(list(map(str, used)))} is taken as known.")
+        for name in used:
+            if (keys := [key for key in chosen if name in chosen[key]]) != list(chosen):
+                warn(
+                    f"{name!r} is used only for {listed(keys)}. Each series uses the columns that "
+                    f"its rows with a blank target fill, unless {option('features')} names them."
+                )
+        # With its dates among the columns, the saved model goes by them in other commands too.
+        is_dated = len(time_names) == 1 and rows.kind(time_names[0]) == DATETIME
+        return {key: (*names, *time_names[:is_dated]) for key, names in chosen.items()}
+
+    def _tell_of_repeats(self) -> None:
+        valued = ~np.isnan(self._rows.y)
+        same = (np.diff(self._rows.times[valued]) == 0) & (np.diff(self._rows.keys[valued]) == 0)
+        if repeats := int(same.sum()):
+            self._say(
+                f"{counted(repeats, 'row')} repeated a time. The targets of one time were averaged."
+            )
+        if repeats > MANY_REPEATS * valued.sum():
+            warn(
+                "many rows repeat a time. If the file has several series, name their column with "
+                f"{option('key')}. If the time is in two columns, name both, as in "
+                f"{option('time', 'date,hour')}."
+            )
+
+    def _series(self, key: str) -> Series:
+        start, end, stop = self._spans[key]
+        past = self._rows.take(slice(start, end)).with_columns(self._inputs[key])
+        return Series(key, start, past, self._rows.take(slice(end, stop)))
+
+    def _check_key_count(self) -> None:
+        limit, new = self._request.max_keys, self._spans.keys() - self._members.keys()
+        if limit and len(new) > (room := max(limit - len(self._members), 0)):
+            firsts = ((self._rows.lines[slice(*self._spans[key][:2])].min(), key) for key in new)
+            line, key = sorted(firsts)[room]
+            raise ValueError(
+                f"{self._table.place(int(line))}: the key {quoted(key)} is one more than "
+                f"{option('max_keys', f'{limit:,}')}. There are {len(self._spans):,}. Raise that "
+                f"limit if there is memory for a model each. Only {option('save')} needs it."
+            )
+
+    def run(self, show: Progress) -> list[SeriesForecast]:
+        self._check_key_count()
+        model, request, keys = self._model, self._request, list(self._spans)
+        template = cast(Forecaster, model.model if models.is_keyed(model) else model)
+        asked, found = (request.coverage, request.drawn), dict[str, SeriesForecast | None]()
+        learned: dict[str, Forecaster] = {}
+        total, done, lock = (
+            sum(end - start for start, end, _ in self._spans.values()),
+            0,
+            threading.Lock(),
+        )
+
+        def count_rows(rows: int) -> None:
+            nonlocal done
+            with lock:
+                done += rows
+                show(done / total, f"{done:,} rows")
+
+        def work_here(key: str) -> None:
+            member = self._members.get(key) or (template.spawn() if key else template)
+            found[key] = forecast_series(member, self._series(key), *asked, count_rows)
+            if request.keeps_models and key not in self._members and found[key]:
+                learned[key] = member
+
+        def work_anywhere(part: list[str]) -> None:
+            series = list(map(self._series, part))
+            found.update(zip(part, call(_forecast_new, template, series, *asked), strict=True))
+            count_rows(sum(len(each.past) for each in series))
+
+        # A model that is kept would take longer to send between processes than to learn.
+        stays = request.keeps_models or bool(self._members)
+        helpers = 0 if stays else min(usable_cores() - 1, len(keys) // KEYS_PER_PROCESS - 1)
+        if helpers > 0:
+            self._share(work_here, keys[:1], 1)  # So any kernel is compiled once, not in each.
+            parts = [keys[at : at + KEYS_PER_JOB] for at in range(1, len(keys), KEYS_PER_JOB)]
+            with helper_processes(helpers) as call:
+                self._share(work_anywhere, parts, helpers + 1)
+        else:
+            is_long = total >= ROWS_FOR_THREADS * len(keys)
+            self._share(work_here, keys, usable_cores() if is_long else 1)
+        if models.is_keyed(model):
+            model.adopt({key: learned[key] for key in keys if key in learned})
+        return [result for key in keys if (result := found[key])]
+
+    def _share(self, work: Callable[[Any], None], jobs: list[Any], threads: int) -> None:
+        """The first fault stops it. After a `RowError`, `share` would do all the other jobs."""
+
+        def naming_lines(job: Any) -> None:
+            try:
+                work(job)
+            except RowError as error:
+                rows, row = self._rows, error.row or 0
+                is_old = rows.times[row] < self._latest.get(self.keys[rows.keys[row]], -np.inf)
+                hint = f" To pass over what has been learned, add {option('continue')}."
+                raise at_line(error, rows.lines, self._table.place, hint * bool(is_old)) from None
+
+        share(naming_lines, jobs, threads)
+
+
+def _forecast_new(
+    template: Forecaster, series: list[Series], coverage: float, drawn: bool
+) -> list[SeriesForecast | None]:
+    return [forecast_series(template.spawn(), each, coverage, drawn) for each in series]
 
 
 def _members(model: Estimator) -> dict[str, Forecaster]:
     """Those that have learned, by their keys as a table spells them."""
-    members: dict[str, Any] = {"": model}
+    members = {"": cast(Forecaster, model)}
     if models.is_keyed(model):
         members = {text: model[key] for text, key in models.keys_by_text(model).items()}
     return {key: member for key, member in members.items() if member.rows_seen}
 
 
-def _timed(rows: Timetable, names: list[str], table: Table) -> Timetable:
-    say = table.notify
-    if names:
-        rows = rows.timed(names)
-        rows = rows.take(np.flatnonzero(~(np.isnan(rows.times) & np.isnan(rows.y))))
-        say(f"Each row's time is in {' and '.join(map(repr, names))}.")
-    else:
-        say(
-            "There is no column of dates, so each row is the next step. "
-            f"{option('time')} names the time."
+def _odd_keys(results: Sequence[SeriesForecast]) -> Iterator[str]:
+    dated = [series for series in results if series.summary.step]
+    latest = max((series.summary.latest for series in dated), default=None)
+    if early := [series.key for series in dated if series.forecast.time[0] <= latest]:
+        yield (
+            f"the rows of {listed(early)} end before {time_texts(np.array([latest]))[0]}, where "
+            "those of another key do. Each forecast starts after its own key's last value."
         )
-    no_key = np.array([key is None for key in rows.keys], bool)
-    for what, lacking in ("time", np.isnan(rows.times) & bool(names)), ("key", no_key):
-        if lacking.any():
-            raise ValueError(f"{table.place(int(rows.lines[lacking][0]))}: the {what} is missing.")
-    if not len(rows):
-        raise ValueError(f"{table.label} has no rows of data.")
-    return rows
-
-
-def _split(
-    rows: Timetable, members: dict[str, Forecaster], same_file: bool, say: Notify
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Each key's places up to its last target, and those after it."""
-    pasts, futures, passed, disordered = {}, {}, 0, False
-    if same_file and np.isnan(rows.times).any():
-        raise ValueError("--continue needs the rows' times, to tell which have been learned.")
-    for key, places in rows.by_key().items():
-        disordered |= bool((np.diff(places) < 0).any())
-        if same_file and key in members:
-            is_new = rows.times[places] > as_seconds(members[key].summary().latest)
-            places, passed = places[is_new], passed + int((~is_new).sum())
-        end = np.flatnonzero(~np.isnan(rows.y[places])).max(initial=-1) + 1
-        pasts[key], futures[key] = places[:end], places[end:]
-    if disordered:
-        say("The rows were not in order of time, so they were sorted.")
-    if passed:
-        say(f"Passed over {counted(passed, 'row')} up to the last time that it had learned.")
-    return pasts, futures
-
-
-def _known(
-    rows: Timetable, future: Timetable, time_names: list[str], chosen: list[Any] | None, say: Notify
-) -> list[Name]:
-    """Unless they are `chosen`, the columns that have values in the future rows."""
-    usable = [n for n in rows.X.names if rows.kind(n) in (NUMBER, CATEGORY) and n not in time_names]
-    if chosen is None:
-        known = [name for name in usable if not np.isnan(future.column(name)).all()]
-        if others := [str(name) for name in usable if name not in known]:
-            say(
-                f"Left out {listed(others)}. To use a column whose future is known, give its "
-                "values in rows with a blank target at the end of the file."
-            )
-    else:
-        known = [name for name in usable if name in chosen]
-    if known:
-        say(f"The future of {listed(list(map(str, known)))} is taken as known.")
-    return known
-
-
-def _learn(
-    model: Estimator, rows: Timetable, table: Table, show: Callable[[float, str], None]
-) -> None:
-    spelled = models.keys_by_text(model)
-    latest = {key: as_seconds(m.summary().latest) for key, m in _members(model).items()}
-    for start in range(0, len(rows), ROWS_PER_CALL):
-        part = rows.take(slice(start, start + ROWS_PER_CALL))
-        times = NOTHING if np.isnan(part.times).all() else part.times
-        batch = Batch(part.X, part.y, part.w, learning=True, times=times)
-        if models.is_keyed(model):
-            batch = replace(batch, keys=[spelled.get(key, key) for key in part.keys])
-        try:
-            if (bad := ~(part.w >= 0)).any():
-                raise RowError("the weight must be 0 or more", int(bad.argmax()))
-            model.advance(batch)
-        except RowError as error:
-            is_old = part.times[error.row or 0] < latest.get(part.keys[error.row or 0], -np.inf)
-            hint = f" To pass over what has been learned, add {option('continue')}."
-            raise at_line(error, part.lines, table.place, hint if is_old else "") from None
-        show((start + len(part)) / len(rows), f"{start + len(part):,} rows")
-
-
-def _tell_of_repeats(past: Timetable, say: Notify) -> None:
-    valued = past.take(np.flatnonzero(~np.isnan(past.y)))
-    same = (np.diff(valued.times) == 0) & (valued.keys[1:] == valued.keys[:-1])
-    if repeats := int(same.sum()):
-        say(f"{counted(repeats, 'row')} repeated a time. The targets of one time were averaged.")
-    if repeats > MANY_REPEATS * len(valued):
-        say(
-            "Warning: that is many. If the file has several series, name their column with --key. "
-            "If the time is in two columns, name both, as in --time date,hour."
+    steps = Counter(series.summary.step for series in dated)
+    if len(steps) > 1:
+        [(usual, _)] = steps.most_common(1)
+        others = [f"{s.key} ({s.summary.step})" for s in dated if s.summary.step != usual]
+        yield (
+            f"the usual step is {usual}, but not for {listed(others)}. "
+            f"{option('step')} gives all keys the same."
         )
+    alike = defaultdict(list)
+    for series in results:
+        alike[folded(series.key).replace(" ", "")].append(quoted(series.key))
+    if groups := [" and ".join(keys) for keys in alike.values() if len(keys) > 1]:
+        yield f"keys that differ only in case or spaces are separate series: {listed(groups)}."
+
+
+def _weak_bounds(results: Sequence[SeriesForecast]) -> Iterator[str]:
+    def of(keys: list[str]) -> str:
+        return f" for {listed(keys)}" * any(keys)
+
+    if unknown := {s.key: s.unknown_steps for s in results if s.unknown_steps}:
+        yield (
+            f"a known column has no value at {counted(sum(unknown.values()), 'future step')}"
+            f"{of(list(unknown))}. It is taken to go on as it has, and the bounds there are too "
+            "narrow. Give its values in rows with a blank target at the end of the file."
+        )
+    if short := [series.key for series in results if not np.isfinite(series.forecast.upper).all()]:
+        yield f"there are too few rows to set bounds{of(short)}."

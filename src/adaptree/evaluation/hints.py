@@ -91,11 +91,7 @@ class Hints:
             for name, values in columns.items()
             if name in read and read[name].kind is Kind.NUMBER and name not in roles.timestamps
         }
-        for marker, names in diagnostics.markers({str(roles.target): y} | numbers).items():
-            yield (
-                f"{marker:.15g} lies far from all other values of {listed(names, NAMES_SHOWN)}. "
-                f"If it marks a missing one, add {option('missing', f'{marker:.15g}')}."
-            )
+        yield from markers({str(roles.target): y} | numbers)
         if leaks := diagnostics.leaks(numbers, y):
             yield (
                 f"the target follows exactly from {listed(leaks)}. If that will not be known "
@@ -148,6 +144,14 @@ class TimeOrder:
     @property
     def skips(self) -> bool:
         return self.longest > 0 and self.longest > SKIP * self.usual
+
+
+def markers(numbers: diagnostics.Numbers) -> Iterator[str]:
+    for marker, names in diagnostics.markers(numbers).items():
+        yield (
+            f"{marker:.15g} lies far from all other values of {listed(names, NAMES_SHOWN)}. "
+            f"If it marks a missing one, add {option('missing', f'{marker:.15g}')}."
+        )
 
 
 def _typed(names: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """The table of predictions that a run writes: a line for each row of the input."""
 
+from collections.abc import Container
 from pathlib import Path
 
 import polars as pl
@@ -48,12 +49,16 @@ class PredictionFile:
         self.writer.write(pl.DataFrame(columns))
 
     def _free_name(self, name: str, kept: list[str]) -> str:
-        free = name
-        while free in self._own or (free != name and free in kept):
-            free += "_input"
-        if free != name:
+        if (free := free_name(name, self._own, kept)) != name:
             self._notify(
                 f"{option('keep')}: {name!r} is written as {free!r}, "
                 "since the output has that name already."
             )
         return free
+
+
+def free_name(name: str, taken: Container[str], others: Container[str]) -> str:
+    free = name
+    while free in taken or (free != name and free in others):
+        free += "_input"
+    return free

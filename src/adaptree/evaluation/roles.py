@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import polars as pl
+
 from adaptree.option_names import option
 from adaptree.tables import Kind, Table
+from adaptree.tables.base import listed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
     target: str | None = None
-    key: str | None = None
+    key: str | list[str] | None = None  # A list only if it takes several columns.
     weight: str | None = None
     features: list[str] | None = None  # None means all the other columns.
     ignore: list[str] = field(default_factory=list)
@@ -24,9 +27,14 @@ class Roles:
     timestamps: list[str] = field(default_factory=list)  # Numbers that count from 1970.
 
     @property
+    def keys(self) -> list[str]:
+        return [self.key] if isinstance(self.key, str) else self.key or []
+
+    @property
     def special(self) -> dict[str, Kind]:
         """The columns that are not inputs, and how each is read."""
-        kinds = (self.target, Kind.NUMBER), (self.weight, Kind.NUMBER), (self.key, Kind.KEY)
+        kinds = [(self.target, Kind.NUMBER), (self.weight, Kind.NUMBER)]
+        kinds += [(name, Kind.KEY) for name in self.keys]
         return {name: kind for name, kind in kinds if name is not None}
 
     def chosen(
@@ -47,6 +55,11 @@ class Roles:
         def one(name: str | None, role: str, otherwise: str | None) -> str | None:
             return otherwise if name is None else table.find(name, option(role))
 
+        keys = self.keys
+        if key is not None:
+            keys = find_all(table, [key], "key") or [table.find(key, option("key"))]
+        if self.keys and len(keys) != len(self.keys):
+            raise ValueError(f"{option('key')}: the saved model's keys are of {listed(self.keys)}.")
         kinds = dict.fromkeys(find_all(table, categories, "categories"), Kind.CATEGORY)
         stamps = find_all(table, timestamps, "timestamps")
         for name in *find_all(table, numbers, "numbers"), *stamps:
@@ -55,7 +68,7 @@ class Roles:
         roles = replace(
             self,
             target=one(target, "target", self.target),
-            key=one(key, "key", self.key),
+            key=keys[0] if len(keys) == 1 else keys or None,
             weight=one(weight, "weight", self.weight),
             features=find_all(table, features, "features") or self.features,
             ignore=find_all(table, ignore, "ignore") or self.ignore,
@@ -66,7 +79,7 @@ class Roles:
         return roles
 
     def _check(self, given_kinds: dict[str, Kind]) -> None:
-        uses = [("target", self.target), ("key", self.key), ("weight", self.weight)]
+        uses = [("target", self.target), *(("key", n) for n in self.keys), ("weight", self.weight)]
         uses += [("timestamps", name) for name in self.timestamps if name in self.special]
         first_use: dict[str | None, str] = {}
         for role, name in uses + [("features", name) for name in self.features or ()]:
@@ -86,6 +99,22 @@ def find_all(table: Table, lists: Sequence[str], role: str) -> list[str]:
     for text in lists:
         names += [text] if table.match(text) else next(csv.reader(text.splitlines()), [])
     return list(dict.fromkeys(table.find(name, option(role)) for name in names if name.strip()))
+
+
+def joined_key(parts: Sequence[pl.Series]) -> pl.Series:
+    """The key of several columns is their line of CSV. It is missing if any part is."""
+    if len(parts) == 1:
+        return parts[0]
+    cell = pl.all()
+    in_quotes = '"' + cell.str.replace_all('"', '""', literal=True) + '"'
+    frame = pl.DataFrame({str(place): part for place, part in enumerate(parts)})
+    cells = pl.when(cell.str.contains('[,"\r\n]')).then(in_quotes).otherwise(cell).name.keep()
+    return frame.select(cells).select(pl.concat_str(cell, separator=",")).to_series().alias("")
+
+
+def key_parts(key: str, count: int) -> list[str | None]:
+    """What `joined_key` made it of."""
+    return [key] if count == 1 else [*next(csv.reader([key])), *[None] * count][:count]
 
 
 def _clash(name: str, role: str, other: str) -> ValueError:

@@ -56,6 +56,7 @@ class Runner:
         self.scores, self.baselines = Scores(), Baselines(delay_of(model))
         self.seconds = 0.0  # Spent in the model.
         self.ends_unbounded = False  # Whether the latest row's interval or quantiles were.
+        self.is_in_time = True  # Whether the rows have dates, and these are in order.
         ends = interval_levels(uncertainty.coverage) if uncertainty.coverage else NOTHING
         self._levels = np.append(ends, uncertainty.levels)
         self._free_runs = FreeRuns(model) if model.sequential and len(self._levels) else None
@@ -118,20 +119,27 @@ class Runner:
         labels = chunk.y if chunk.w is None else np.where(chunk.w > 0, chunk.y, np.nan)
         scored = ~np.isnan(labels)
         rows = slice(None) if scored.all() else scored
-        # A frozen signal still has the true lags, so the simple rules get the labels too.
-        learning = not self.frozen or self.model.sequential
-        guesses = self.baselines.run(labels, chunk.keys, learning)[:, rows]
+        guesses = self._guesses(chunk, labels)[:, rows]
         y, predictions, is_blind = labels[rows], result.predictions[rows], np.isnan(guesses[1])
         # With no earlier target a baseline has no guess of its own, so it shares the model's.
         guesses[:, is_blind] = predictions[is_blind]
         errors = np.vstack([predictions, guesses]) - y
         self.scores.update(y, errors, is_blind)
+        steps = np.diff(chunk.times[~np.isnan(chunk.times)])
+        self.is_in_time &= bool((steps >= 0).all()) and not np.isnan(chunk.times).all()
         self.scores.skipped += len(chunk) - len(y)
         interval, quantiles = np.hsplit(result.quantiles, [2 * bool(self.uncertainty.coverage)])
         if interval.size:
             self.scores.update_coverage(y, *interval[rows].T)
         self.ends_unbounded = bool(np.isinf(result.quantiles[-1]).any())
         return Outcome(chunk, result.predictions, interval, quantiles, scored, errors, self.frozen)
+
+    def _guesses(self, chunk: Chunk, labels: np.ndarray) -> np.ndarray:
+        # A frozen signal still has the true lags, so the simple rules get the labels too.
+        return self.baselines.run(labels, chunk.keys, not self.frozen or self.model.sequential)
+
+    def finish(self) -> None:
+        """Learn whatever still waits outside the model."""
 
 
 class FrozenRunner(Runner):

@@ -8,6 +8,7 @@ import polars as pl
 
 FORECASTERS = ("model", "running_mean", "last_target")
 RECENT_ROWS = 1000
+FEWEST_SORTED, UNSORTED_SHARE = 30, 0.01
 DIGITS = 12  # Further digits of a sum depend on how the file happened to be cut into batches.
 
 
@@ -46,6 +47,8 @@ class Scores:
         self._blind_squared = 0.0
         self._mean = self._deviations = 0.0  # Of the target, for r2.
         self.bounded = self._covered = 0
+        self._rises = self._falls = 0  # From one target to the next.
+        self._last = math.nan
 
     @np.errstate(over="ignore", invalid="ignore")  # Errors past 1e154 have an infinite square.
     def update(self, y: np.ndarray, errors: np.ndarray, is_blind: np.ndarray) -> None:
@@ -59,6 +62,10 @@ class Scores:
         self._absolute += np.abs(errors).sum(axis=1)
         self._blind_squared += float(np.sum(errors[0, is_blind] ** 2))
         self._recent = np.hstack([self._recent, errors[:, -RECENT_ROWS:]])[:, -RECENT_ROWS:]
+
+        steps, self._last = np.diff(y, prepend=self._last), y[-1]
+        self._rises += int(np.count_nonzero(steps > 0))
+        self._falls += int(np.count_nonzero(steps < 0))
 
         rows, shift = self.rows + len(y), y.mean() - self._mean
         self._deviations += len(y) * (y.var() + shift**2 * self.rows / rows)
@@ -85,6 +92,12 @@ class Scores:
         """The part of the model's squared error that comes from guesses made before any target."""
         total = float(self._squared[0])
         return self._blind_squared / total if 0 < total < math.inf else 0.0
+
+    @property
+    def is_sorted(self) -> bool:
+        """Whether the targets are in order, perhaps within a few groups."""
+        fewer, more = sorted([self._rises, self._falls])
+        return self.rows >= FEWEST_SORTED and more > 0 and fewer <= UNSORTED_SHARE * more
 
     @property
     def needs_lags(self) -> bool:

@@ -14,13 +14,20 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR, _PART = r"(1[89]|2[01])\d\d", r"[0-3]?\d"
 _DAYS = (
     rf"{_YEAR}[-/.]{_PART}[-/.]{_PART}",
-    rf"{_YEAR}-(0[1-9]|1[0-2])",
     rf"{_PART}[-/.]{_PART}[-/.]{_YEAR}",
     rf"{_PART}/{_PART}/\d\d",
-    rf"{_PART}[- ]{_MONTH}[- ]({_YEAR}|\d\d)",
+    rf"{_PART}[- ]?{_MONTH}[- ]?({_YEAR}|\d\d)",
     rf"{_MONTH} {_PART},? {_YEAR}",
+    rf"{_YEAR}[01]\d[0-3]\d[T:_]\d{{4,6}}Z?",
+    # Months, quarters and weeks.
+    rf"{_YEAR}([-/]|[- ]?M)(0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}",
+    rf"{_MONTH}[-/, ']*({_YEAR}|\d\d)|{_YEAR}[-/ ]{_MONTH}",
+    rf"{_YEAR}[- ]?(Q[1-4]|W[0-5]?\d(-?[1-7])?)|Q[1-4][-/ ]{_YEAR}",
 )
-_DATE = re.compile(rf"({'|'.join(_DAYS)})([T ]\d\d?:\d\d.*)?", re.IGNORECASE)
+_DATE = re.compile(
+    rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({'|'.join(_DAYS)})((T|,? )\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
 
 
 def caution_of_order(X: Any, **outcomes: Any) -> None:

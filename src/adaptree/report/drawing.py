@@ -187,6 +187,11 @@ def page(title: str, sections: Iterable[str]) -> str:
     return PAGE.format(title=escape(title), style=style, body="\n".join(sections))
 
 
+def note_list(notes: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    return items and f'<ul class="notes">{items}</ul>'
+
+
 def figure(content: str, caption: str) -> str:
     return f"<figure>{content}<figcaption>{caption}</figcaption></figure>"
 

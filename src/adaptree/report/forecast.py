@@ -5,15 +5,16 @@ from html import escape
 
 import numpy as np
 
-from adaptree.evaluation import wording
-from adaptree.evaluation.forecasts import (
+from adaptree.evaluation import forecast_results as wording
+from adaptree.evaluation.scores import rounded
+from adaptree.evaluation.series import (
     INNER_COVERAGE,
     SeriesForecast,
     as_seconds,
     mean_errors,
     time_texts,
+    worst_first,
 )
-from adaptree.evaluation.scores import rounded
 from adaptree.report.drawing import (
     INTERVAL,
     LAST_TARGET,
@@ -24,35 +25,72 @@ from adaptree.report.drawing import (
     TimeAxis,
     figure,
     legend,
+    note_list,
     page,
     table,
 )
 
 INNER_INTERVAL = "#9ccbe8"
-SERIES_SHOWN, STEPS_LISTED = 12, 200
-FEWEST_ROWS, MOST_ROWS, HORIZONS = 60, 3000, 4  # Of the history that is drawn.
+SERIES_DRAWN = 6  # Of the worst, and again of the largest.
+KEYS_LISTED, STEPS_LISTED = 1000, 200
 LONGEST_LINE = 1.5  # In usual steps. A line is not drawn across a longer gap.
 
 
-def render(results: Sequence[SeriesForecast], coverage: float, *, target: str, source: str) -> str:
-    shown = sorted(results, key=lambda series: -len(series.past))[:SERIES_SHOWN]
-    sections = []
-    if len(shown) < len(results):
-        sections.append(f"<p>These are the {len(shown)} longest of {len(results):,} series.</p>")
-    for series in shown:
-        sections += [f"<h2>{escape(series.key)}</h2>"] * bool(series.key)
-        sections.append(f"<p>{wording.describe_clock(series.summary)}</p>")
-        sections.append(_fan(series, coverage, target))
-    sections += _past_errors(results)
+def render(
+    results: Sequence[SeriesForecast],
+    coverage: float,
+    notes: Sequence[str],
+    *,
+    target: str,
+    source: str,
+) -> str:
+    sections = [
+        f"<p>{' '.join(wording.overview(results))}</p>",
+        *_scores(results),
+        note_list(notes),
+    ]
     if len(results) == 1:
-        sections += _listing(results[0])
+        sections += [f"<h2>{escape(results[0].key or 'The history and the forecast')}</h2>"]
+        sections += [
+            _fan(results[0], coverage, target),
+            *_error_by_step(results),
+            *_listing(results[0]),
+        ]
+    else:
+        sections += [*_keys(results), *_error_by_step(results)]
+        for heading, drawn in _chosen(results).items():
+            sections += [f"<h2>{heading}</h2>"] * bool(drawn)
+            for series in drawn:
+                sections += [f"<h3>{escape(series.key)}</h3>"]
+                sections += [f"<p>{wording.describe_clock(series.summary)}</p>"]
+                sections += [_fan(series, coverage, target)]
     return page(f"Forecasting {target} in {source}", sections)
 
 
+def _chosen(results: Sequence[SeriesForecast]) -> dict[str, list[SeriesForecast]]:
+    ranked = worst_first(results)
+    if len(ranked) <= 2 * SERIES_DRAWN:
+        return {"The series, the worst first": ranked}
+    others = sorted(ranked[SERIES_DRAWN:], key=lambda s: -np.abs(s.forecast.prediction).mean())
+    return {
+        "The worst series": ranked[:SERIES_DRAWN],
+        "The largest of the others": others[:SERIES_DRAWN],
+    }
+
+
+def _keys(results: Sequence[SeriesForecast]) -> Iterator[str]:
+    header, *rows = wording.key_table(results, KEYS_LISTED)
+    some = f" These are {len(rows):,} of {len(results):,}." * (len(rows) < len(results))
+    yield "<h2>Error by key</h2>"
+    yield f"<p>The worst first. Above a ratio of 1, the simple rule did better.{some}</p>"
+    rows = [list(map(escape, row)) for row in rows]
+    yield f'<div class="scrolls" tabindex="0">{table(header, rows)}</div>'
+
+
 def _fan(series: SeriesForecast, coverage: float, target: str) -> str:
+    assert series.drawing is not None
     forecast, ahead = series.forecast, as_seconds(series.forecast.time).astype(float)
-    count = min(max(FEWEST_ROWS, HORIZONS * len(ahead)), MOST_ROWS)
-    times, y = series.past.times[-count:], series.past.y[-count:]
+    narrow, times, y = series.drawing
     if np.isnan(times).any():
         times = ahead[0] - (ahead[1] - ahead[0] if len(ahead) > 1 else 1) * np.arange(len(y), 0, -1)
     times, y = times[~np.isnan(y)], y[~np.isnan(y)]
@@ -61,7 +99,7 @@ def _fan(series: SeriesForecast, coverage: float, target: str) -> str:
         np.append(start[-1:], values)
         for start, values in [
             (times, ahead),
-            *((y, v) for v in (*forecast[1:], *series.inner[2:])),
+            *((y, v) for v in (*forecast[1:], *narrow[2:])),
         ]
     )
     prediction, lower, upper, *inner = curves
@@ -94,7 +132,7 @@ def _stretches(times: np.ndarray, usual: float) -> list[np.ndarray]:
     return np.split(np.arange(len(times)), cuts)
 
 
-def _past_errors(results: Sequence[SeriesForecast]) -> Iterator[str]:
+def _scores(results: Sequence[SeriesForecast]) -> Iterator[str]:
     yield "<h2>How its past forecasts did</h2>"
     if not (rows := wording.error_table(results)):
         yield "<p>The record is too short for any of them to have been tested.</p>"
@@ -102,6 +140,9 @@ def _past_errors(results: Sequence[SeriesForecast]) -> Iterator[str]:
     over = ", averaged over the series" * (len(results) > 1)
     yield f"<p>The mean absolute error of recent forecasts, each made before its truth{over}.</p>"
     yield table(rows[0], rows[1:])
+
+
+def _error_by_step(results: Sequence[SeriesForecast]) -> Iterator[str]:
     errors = mean_errors(results)
     if len(tested := np.flatnonzero(~np.isnan(errors[0]))) > 2:
         y = Axis("mean absolute error", 0, 1.08 * errors[:, tested].max() or 1)
@@ -112,6 +153,7 @@ def _past_errors(results: Sequence[SeriesForecast]) -> Iterator[str]:
         }
         for curve, colour in zip(errors, names.values(), strict=True):
             plot.line(tested + 1, curve[tested], colour)
+        yield "<h2>Error by step</h2>"
         yield figure(plot.svg(), legend(names.items()))
 
 

@@ -20,6 +20,7 @@ from adaptree.report.drawing import (
     TimeAxis,
     figure,
     legend,
+    note_list,
     page,
     swatch,
     table,
@@ -37,7 +38,13 @@ FIFTHS, FEWEST_IN_FIFTH = 5, 20
 
 
 def render(
-    runner: Runner, frozen: Runner | None, history: History, *, target: str, source: str
+    runner: Runner,
+    frozen: Runner | None,
+    history: History,
+    notes: Sequence[str],
+    *,
+    target: str,
+    source: str,
 ) -> str:
     """The page for a run that has learned from at least one row, and perhaps held some out."""
     model, (coverage, levels) = runner.model, runner.uncertainty
@@ -45,6 +52,7 @@ def render(
     importance, by_size = model.importance(), coverage_by_size(history, target)
     sections = [
         *_overview(runner, frozen),
+        note_list(notes),
         "<h2>Error over time</h2>",
         error_over_time(history),
         *_delays(model),
@@ -72,7 +80,7 @@ def _overview(runner: Runner, frozen: Runner | None) -> Iterator[str]:
 
 
 def _scores(runner: Runner, text: str) -> Iterator[str]:
-    yield f"<p>{text} {wording.coverage(runner)}</p>"
+    yield f"<p>{text} {wording.label_delay(runner)} {wording.coverage(runner)}</p>"
     header, *rows = runner.scores.table(models.class_name(runner.model))
     yield table(header, rows)
 

@@ -57,6 +57,7 @@ class Column:
         self._kind_is_inferred = kind is None
         self._usual_order, self._earlier_decimal = usual_order, earlier_decimal
         self._unit: str | None = None
+        self._first_dates: tuple[pl.Series, pl.Series] | None = None  # As text, and as values.
         self._holds_durations = self._has_footnotes = False
         self._sentinels = [word.strip().lower() for word in context.options.missing]
         spelled = pl.Series([word.replace(",", ".") for word in self._sentinels], dtype=pl.String)
@@ -72,6 +73,11 @@ class Column:
     @property
     def _likely_decimal(self) -> str | None:
         return self._earlier_decimal if self._context.spells_numbers else None
+
+    @property
+    def dtype(self) -> pl.DataType:
+        """That of dates and times, and Float64 for any other kind."""
+        return dates.DTYPES.get(self.kind or Kind.NUMBER, pl.Float64())
 
     @property
     def need(self) -> Need:
@@ -124,7 +130,24 @@ class Column:
         if self.kind is Kind.BOOLEAN:
             values = text.str.to_lowercase().replace_strict(BOOLEANS, default=None)
             return self._checked(text, values.cast(pl.Boolean))
-        return self._checked(text, self._dates(text))
+        values = self._checked(text, self._dates(text))
+        if self._first_dates is None:
+            rows = text.is_first_distinct() & text.is_not_null()
+            self._first_dates = (
+                text.filter(rows)[:SAMPLE_VALUES],
+                values.filter(rows)[:SAMPLE_VALUES],
+            )
+        return values
+
+    def date_format(self) -> str | None:
+        """How the file writes this column's dates or times, if that is a usual format."""
+        return dates.format_of(*self._first_dates) if self._first_dates else None
+
+    def placeholders(self, cells: pl.Series) -> pl.Series:
+        """For cells that cannot be converted: a zero of the column's kind for each filled one."""
+        filled = self._trimmed(as_text(cells.alias(""))).is_not_null()
+        zeros = pl.select(pl.when(filled).then(0)).to_series()
+        return zeros.cast(self.dtype)
 
     def _simplified(self, cells: pl.Series) -> pl.Series:
         """Reduce the many types of Parquet to ours. Integers stay, since ids need every digit."""

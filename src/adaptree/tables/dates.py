@@ -36,8 +36,12 @@ _DAY = (
 _MOMENT = rf"^{_DAY}(?:(?:t|,? +|[_:]){_CLOCK})?$"
 _YEAR, _TWO = "((?:1[6-9]|2[01])[0-9]{2})", "([0-9]{2})"
 _SHORT_MONTH = rf"^({MONTH})[-/ ]'?{_TWO}$"
+_WHOLE_DAY = r"(?:[0-9]{4}[-/.][0-9]{2}[-/.][0-9]{2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.][0-9]{4})"
+_WEEK = rf"^{_YEAR}[- ]?w([0-9]{{1,2}})(?:-?([1-7]))?$"
 # Rarer spellings, and how each is rewritten to match `_MOMENT`, in this order.
 _RESPELLINGS = {
+    rf"^(.{{8,}}?)(?: ?[-\u2013/] ?| to ){_WHOLE_DAY}.*$": "${1}",  # A range counts as its start.
+    r"^(.{8,} [0-9]{1,2}:[0-9:]{2,5}) (?:[-\u2013]|to) [0-9]{1,2}:.*$": "${1}",
     rf"^{_YEAR}{_TWO}{_TWO}[t:_ -]?([0-9]{{2}}.*)$": "${1}-${2}-${3} ${4}",  # 20240131:2005
     rf"^{_YEAR}{_TWO}{_TWO}$": "${1}-${2}-${3}",
     rf"^([0-9]{{1,2}})({MONTH})([0-9]{{2}}.*)$": "${1} ${2} ${3}",  # 31JAN2024
@@ -54,6 +58,21 @@ _RESPELLINGS = {
         for quarter in (1, 2, 3, 4)
     },
 }
+_DAY_FORMATS = [
+    *(
+        mark.join(parts)
+        for day, month in (("%d", "%m"), ("%-d", "%-m"), ("%d", "%b"), ("%-d", "%b"))
+        for year in ("%Y", "%y")
+        for parts in ((year, month, day), (day, month, year), (month, day, year))
+        for mark in "-/. "
+    ),
+    *("%Y%m%d", "%b %-d, %Y", "%B %-d, %Y", "%-d %B %Y", "%G-W%V", "%GW%V"),
+    *("%Y-%m", "%Y/%m", "%m/%Y", "%YM%m", "%b-%y", "%b-%Y", "%b %Y", "%B %Y", "%YQ%q", "%Y-Q%q"),
+]
+_CLOCK_FORMATS = [
+    *("%H:%M:%S%.f", "%H:%M:%S%.3f", "%H:%M:%S%.6f", "%H:%M:%SZ", "%H:%M:%S%.3fZ", "%H:%M"),
+    *("%H:%M:%S+00:00", "%-H:%M", "%-H:%M:%S", "%-I:%M %p", "%-I:%M:%S %p", "%I:%M:%S %p"),
+]
 _DURATION = (
     r"^(?<sign>-)?(?:(?<days>[0-9]+) days?,? \+?)?(?<hours>[0-9]+):(?<minutes>[0-5][0-9])"
     r"(?::(?<seconds>[0-5][0-9](?:[.,][0-9]+)?))?$"
@@ -61,7 +80,7 @@ _DURATION = (
 # What may be a date, a time or a duration, at a glance, in the syntax of Python's `re`.
 LOOKS = (
     rf"\d[-+\d/.,:t_ ]*\d( ?[ap]m)?{_ZONE}|\d+ days?,? [+\d:.]+"
-    rf"|\d{{4}}[- ]?[qm]\d\d?|q\d[-/ ]\d{{4}}"
+    rf"|\d{{4}}[- ]?[qmw]\d\d?(-?\d)?|q\d[-/ ]\d{{4}}"
     rf"|{_WEEKDAY}({MONTH}[.,/' -]+\d|\d[\d -]*{MONTH})[\d.,:/ -]*([ap]m)?{_ZONE}( \d{{4}})?"
 )
 
@@ -138,6 +157,26 @@ def parse(text: pl.Series, kind: Kind, order: str | None) -> pl.Series:
     ).to_series()
 
 
+def format_of(text: pl.Series, values: pl.Series) -> str | None:
+    """The usual `strftime` format that writes these values as this text, if there is one."""
+    days = [""] if values.dtype == pl.Time else _DAY_FORMATS
+    clocks = [""] if values.dtype == pl.Date else _CLOCK_FORMATS
+    for day in days:
+        if not day or all(map(str.startswith, text, values.dt.to_string(day))):
+            marks = (" ", "T") if day and clocks[0] else ("",)
+            for whole in (day + mark + clock for mark in marks for clock in clocks):
+                if (values.dt.to_string(whole) == text).all():
+                    return whole
+    return None
+
+
+def offsets(text: pl.Series) -> pl.Series:
+    """The seconds by which each value says that its clock is ahead of UTC, or else 0."""
+    sign, hours, minutes = _parts(text, r":[0-9]{2}(?:[.,][0-9]+)? ?([-+])([0-9]{2}):?([0-9]{2})?$")
+    ahead = hours.cast(pl.Int64) * HOUR + minutes.cast(pl.Int64).fill_null(0) * MINUTE
+    return (ahead * (sign + "1").cast(pl.Int64)).fill_null(0)
+
+
 def unordered(text: pl.Series) -> pl.Series:
     """The values that start with neither the year nor show their month by name."""
     return text.filter(
@@ -170,6 +209,10 @@ def _moment_parts(text: pl.Series) -> pl.DataFrame:
     if parts["last"].count() == text.count():
         return parts
     text = text.str.to_lowercase()
+    if text.str.contains(_WEEK).any():
+        year, week, day = _parts(text, _WEEK)
+        iso = year + " " + week + " " + day.fill_null("1")
+        text = iso.str.to_date("%G %V %u", strict=False).cast(pl.String).fill_null(text)
     for pattern, plain in _RESPELLINGS.items():
         text = text.str.replace(pattern, plain)
     return _parts(text, _MOMENT)

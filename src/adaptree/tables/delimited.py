@@ -200,6 +200,8 @@ def detect(top: Block, options: ReadOptions) -> tuple[str, Layout] | None:
         candidate: _plausibility(rows, candidate == " ") for candidate, rows in samples.items()
     }
     delimiter = given or (max(scores, key=scores.__getitem__) if any(scores.values()) else ",")
+    if delimiter == " " and _has_cells_between_tabs(samples.get("\t", [])):
+        delimiter = "\t"
     has_decimal_comma = options.decimal == "," if options.decimal else options.had_decimal_comma
     if has_decimal_comma and delimiter == "," and _has_only_decimal_commas(samples.get(";", [])):
         delimiter = ";"
@@ -268,6 +270,16 @@ def _plausibility(rows: list[Row], spaced: bool) -> float:
 def _weight(row: Row) -> float:
     """Prose counts for little, so that much of it does no harm."""
     return 0.1 + digit_share("".join(row.cells))
+
+
+def _has_cells_between_tabs(rows: list[Row]) -> bool:
+    """Whether names have one tab between them, so that further tabs below enclose empty cells."""
+    if not rows or (width := usual_width(rows)) == 1:
+        return False
+    names = (row for row in rows if len(row.cells) >= width and all(row.cells))
+    is_named = any(not any(map(is_value, row.cells)) for row in names)
+    cells = (cell for row in rows[len(rows) // 2 :] for cell in row.cells)
+    return is_named and all(len(cell.split()) < 2 for cell in cells)
 
 
 def _has_only_decimal_commas(rows: list[Row]) -> bool:

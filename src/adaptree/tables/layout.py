@@ -4,10 +4,11 @@ The rows with the most numbers and dates show its shape, and the data starts wit
 has it. The names are in the likeliest row above that, and the other rows up there are skipped.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from adaptree.inputs.times import TIME_NAME
 from adaptree.option_names import option
@@ -27,6 +28,7 @@ SAMPLE_ROWS = 60
 MAX_SAMPLE_ROWS = 500  # With the text above the table.
 COMMENT_MARKS = ("#", "##", "%", "//", ";", "!")
 
+YEAR = re.compile(r"(1[89]|2[01])[0-9]{2}")
 MAX_PREFACE_ROWS = 5  # A table this short, with a longer one below it, describes that one.
 
 
@@ -161,6 +163,9 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, spaced: bool = False)
     position = 0 if options.header else None
     if options.header is None:
         position = find_header(shape, rows, top, anchor)
+        has_names = position is not None and shape.fits(rows[position])
+        if not has_names and _starts_with_years(rows[anchor:]):
+            position, anchor = anchor, anchor + 1
 
     if position is None:
         start = 0 if options.header is False else _first_data(shape, rows, anchor)
@@ -203,6 +208,18 @@ def _find_data(shape: Shape, rows: Sequence[Row], first: int) -> tuple[int, int]
     full = next((at for at in data if count_filled(rows[at].cells) >= shape.used_columns), data[0])
     names = next((at for at in range(top, full) if shape.is_names(rows[at])), full)
     return top, next(at for at in data if at >= names)
+
+
+def _starts_with_years(rows: Sequence[Row]) -> bool:
+    """Whether the first row's values are years in order, above rows that have other values."""
+
+    def years(row: Row) -> list[int]:
+        values = list(filter(is_value, row.cells))
+        return list(map(int, values)) if all(map(YEAR.fullmatch, values)) else []
+
+    steps = [later - year for row in rows[:1] for year, later in pairwise(years(row))]
+    is_ordered = any(all(0 < sign * step <= 10 for step in steps) for sign in (1, -1))
+    return bool(steps) and is_ordered and sum(bool(years(row)) for row in rows) <= len(rows) / 2
 
 
 def _first_data(shape: Shape, rows: Sequence[Row], anchor: int) -> int:

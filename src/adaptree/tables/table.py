@@ -50,6 +50,7 @@ class Table:
     ) -> None:
         paths = [paths] if isinstance(paths, str) else paths
         self.columns: dict[str, Column] = {}
+        self.problems: dict[str, TableError] = {}  # See `required` of `read`.
         self._options, self.notify = options or ReadOptions(), notify
         self._decimal: str | None = None
         self._files = Files(paths, self._options, notify)
@@ -127,12 +128,16 @@ class Table:
         date_orders: Mapping[str, str] | None = None,
         decimals: Mapping[str, str] | None = None,
         keep: Sequence[str] = (),
+        required: Collection[str] | None = None,
     ) -> Iterator[TableBatch]:
         """Yield the rows. At a bad one, yield all that precede it and raise `TableError`.
 
         A column is in the frames from the batch of its first value on, except in files that lack
         it. Only the columns asked for can cause errors. `kinds` overrides detection; `date_orders`
         and `decimals` count only where the cells are ambiguous.
+
+        If only some columns are `required`, the first bad cell of any other goes to `problems`, and
+        from that batch on its values tell only which cells are filled.
 
         Each batch's `kept` has the columns in `keep` (names as `find` gives them), whether or not
         they are also parsed, with the types of `kept_schema`. The cells are as the file has them,
@@ -166,7 +171,7 @@ class Table:
                 used = list(filter(None, map(column, cells.frame.columns)))
                 if number == 0:
                     self._decimal = _shown_decimal(cells.frame, used)
-                batch, failure = self._convert(cells, used)
+                batch, failure = self._convert(cells, used, required)
                 if batch:
                     self._describe_changes(described, batch.lines[0], is_late=number > 0)
                     yield TableBatch(
@@ -190,19 +195,23 @@ class Table:
         return f"{self._files.current.reader.row_word} {self._files.own_line(line)}"
 
     def _convert(
-        self, cells: TableBatch, columns: list[Column]
+        self, cells: TableBatch, columns: list[Column], required: Collection[str] | None
     ) -> tuple[TableBatch, TableError | None]:
         """The rows above the first bad cell, and the error for that cell."""
         values, failure = {}, None
         for column in columns:
             while cells:
+                convert = column.placeholders if column.name in self.problems else column.convert
                 try:
-                    values[column.name] = column.convert(cells.frame[column.name])
+                    values[column.name] = convert(cells.frame[column.name])
                     break
                 except BadCell as bad:
                     where = self.place(cells.lines[bad.position])
-                    failure = TableError(f"{where}, column {quoted(column.name)}: {bad}")
-                    cells = cells[: bad.position]
+                    error = TableError(f"{where}, column {quoted(column.name)}: {bad}")
+                    if required is None or column.name in required:
+                        failure, cells = error, cells[: bad.position]
+                    else:
+                        self.problems[column.name] = error
         filled = {name: part[: len(cells)] for name, part in values.items() if part is not None}
         return TableBatch(pl.DataFrame(filled), cells.lines), failure
 

@@ -17,7 +17,10 @@ from typing import Any, NamedTuple, Self
 
 import polars as pl
 
+from adaptree.errors import warn
+from adaptree.option_names import option
 from adaptree.storage.atomic import is_closed_pipe, replacing
+from adaptree.tables.base import quoted
 from adaptree.tables.columns import as_text
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is just a number.
@@ -54,6 +57,7 @@ class Writer(ABC):
     """The file is not touched before the first row, so a run that never starts leaves it alone."""
 
     def __init__(self, path: str, schema: Schema) -> None:
+        self._has_warned = False
         self._path, self._no_rows = path, pl.DataFrame(schema=dict(schema))
         self._extent = Extent(0, zlib.crc32(repr(list(schema)).encode()))
         self._is_open = False
@@ -166,7 +170,7 @@ class _TextWriter(Writer):
         if suffix in JSON_LINES:
             text = pl.DataFrame([_for_json(column) for column in frame]).write_ndjson()
         else:
-            text = _as_csv(frame, "\t" if suffix == ".tsv" else ",", header=not self._extent.size)
+            text = self._as_csv(frame, "\t" if suffix == ".tsv" else ",")
         data = COMPRESSORS.get(compression, bytes)(text.encode())
         # Through Python, so that a closed pipe or a full disk raises its usual error.
         rest = memoryview(data)
@@ -178,6 +182,27 @@ class _TextWriter(Writer):
             self._cut()  # Half a line could pass for a whole one.
             raise
         return len(data), data
+
+    def _as_csv(self, frame: pl.DataFrame, separator: str) -> str:
+        parts = [pl.DataFrame([self._for_csv(column).alias(column.name) for column in frame])]
+        if not self._extent.size:
+            names = self._for_csv(pl.Series(frame.columns))
+            parts.insert(0, pl.DataFrame([names.to_list()], orient="row"))
+        return "".join(part.write_csv(include_header=False, separator=separator) for part in parts)
+
+    def _for_csv(self, column: pl.Series) -> pl.Series:
+        if column.dtype.is_numeric() or column.dtype in (pl.Date, pl.Datetime, pl.Boolean):
+            return column
+        text = as_text(column.alias(""))
+        risky = (text.str.contains(FORMULA_START) & ~text.str.contains(NUMBER)).fill_null(False)
+        if risky.any() and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"text such as {quoted(text.filter(risky)[0])} is written with an apostrophe in "
+                "front, since a spreadsheet would run it as a formula. To keep it unchanged, end "
+                f"the name of {option('predictions')} in .parquet or .jsonl."
+            )
+        return ("'" + text).zip_with(risky, text)
 
     def _flush(self) -> None:
         if self._is_own_file:
@@ -262,20 +287,3 @@ def _floats(frame: pl.DataFrame) -> bytes:
 
 def _for_json(column: pl.Series) -> pl.Series:
     return as_text(column).alias(column.name) if column.dtype == pl.Binary else column
-
-
-def _as_csv(frame: pl.DataFrame, separator: str, header: bool) -> str:
-    names = pl.DataFrame([_defused(pl.Series(frame.columns)).to_list()], orient="row")
-    cells = pl.DataFrame([_for_csv(column).alias(column.name) for column in frame])
-    parts = [names, cells] if header else [cells]
-    return "".join(part.write_csv(include_header=False, separator=separator) for part in parts)
-
-
-def _for_csv(column: pl.Series) -> pl.Series:
-    is_plain = column.dtype.is_numeric() or column.dtype in (pl.Date, pl.Datetime, pl.Boolean)
-    return column if is_plain else _defused(as_text(column.alias("")))
-
-
-def _defused(text: pl.Series) -> pl.Series:
-    risky = text.str.contains(FORMULA_START) & ~text.str.contains(NUMBER)
-    return ("'" + text).zip_with(risky.fill_null(False), text)
