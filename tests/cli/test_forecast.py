@@ -192,6 +192,26 @@ def test_resuming_gives_what_one_run_does(cli, sales):
     assert_array_equal(predictions, adaptree.load("model").forecast().prediction[[1, 6]])
 
 
+def test_a_step_may_be_spelled_another_way_on_resuming(cli, sales):
+    expected = cli(FORECAST, "--step", "1d", "--save", "model").out
+    assert cli(FORECAST, "--step", "24h", "--resume", "model", "--continue").out == expected
+    assert "cannot change step" in cli(FORECAST, "--step", "2d", "--resume", "model").refusal()
+
+
+def test_continuing_learns_further_rows_of_the_latest_time(cli, sales):
+    more = pd.concat([sales, sales[-1:].assign(sales=500)])
+    assert cli(FORECAST, "--save", "model").status == 0
+    more.to_csv("sales.csv", index=False)
+    assert cli(FORECAST, "--resume", "model", "--continue").out == cli(FORECAST).out
+
+
+def test_times_with_a_zone_are_written_with_it(cli):
+    times = pd.date_range("2024-10-20", periods=243, freq="h", tz="Europe/Berlin")
+    pd.DataFrame({"at": times, "y": times.hour})[:240].to_parquet("y.parquet")
+    assert cli("forecast y.parquet --target y --horizon 3 --predictions out.parquet").status == 0
+    assert pd.read_parquet("out.parquet")["at"].tolist() == times[240:].tolist()
+
+
 def test_each_key_is_a_series_of_its_own(cli, sales):
     alone = cli(FORECAST).csv()
     assert "--key" not in cli(FORECAST).err

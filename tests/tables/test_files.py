@@ -152,3 +152,14 @@ def test_kept_columns_have_one_type_throughout(read, write):
     assert read(files[:1], only=["y"], keep=["id", "v"]).kept.rows() == [(2**60 + 1, [1])]
     kept = read(files, only=["y"], keep=["id", "v"]).kept
     assert kept.rows() == [(str(2**60 + 1), [1]), ("x", None)]
+
+
+@pytest.mark.parametrize("damage", ["a name that is empty", "a name that is not UTF-8"])
+def test_an_archive_with_a_damaged_name(read, tmp_path, damage):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        archive.writestr("é.csv", "a,b\n1,2\n")
+    data, name = path.read_bytes(), "é".encode()
+    if "empty" in damage:
+        assert "no file to read" in read(data.replace(name, b"\0\0")).error
+    else:
+        assert "cannot be unpacked" in read(data.replace(name, b"\xff\xff", 1)).error

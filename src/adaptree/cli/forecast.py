@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from adaptree.cli import options
 from adaptree.cli.console import (
@@ -51,15 +51,21 @@ class ForecasterOptions:
     bounds: Annotated[
         str | None, setting(metavar="LOW,HIGH", help="The target's range. An end may be empty.")
     ] = None
+    aggregate: Annotated[
+        Literal["mean", "sum"] | None,
+        setting(help="For the rows of one step. sum takes an absent step as 0. Default: mean."),
+    ] = None
+    holidays: Annotated[
+        str | None, setting(metavar="CODE", help="Learn a country's holidays: DE, or US-CA.")
+    ] = None
     max_keys: Annotated[
         int | None,
         setting(metavar="N", min=1, help="Refuse more keys. Default: 10,000 with --save."),
     ] = None
 
     def given(self) -> dict[str, Any]:
-        given = {"horizon": self.horizon, "step": self.step} | ModelOptions(
-            bounds=self.bounds
-        ).given()
+        given = {name: getattr(self, name) for name in ("horizon", "step", "aggregate", "holidays")}
+        given |= ModelOptions(bounds=self.bounds).given()
         if self.seasons is not None:
             lengths = [] if self.seasons.lower() == "none" else self.seasons.split(",")
             given["seasons"] = list(map(options.parse_value, lengths))
@@ -177,9 +183,12 @@ def _as_text(forecasts: "Forecasts") -> Iterator[str]:
 
 def _check_fit(model: "Estimator", path: Path, settings: ForecasterOptions) -> None:
     from adaptree.evaluation import models
+    from adaptree.forecaster.clock import read_step
 
     member = model.model if models.is_keyed(model) else model
     if "horizon" not in member.options:
         raise ValueError(f"--resume: {path} is no forecaster, but {models.title(model)}.")
     asked = member.clone(**settings.given()).options
+    if member.step and read_step(asked["step"]) == read_step(member.step):  # As 24h and 1d.
+        asked["step"] = member.step
     options.refuse_changes(model, [n for n, value in member.options.items() if asked[n] != value])

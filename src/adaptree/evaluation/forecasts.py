@@ -18,11 +18,12 @@ from adaptree.evaluation.processes import helper_processes
 from adaptree.evaluation.series import (
     Series,
     SeriesForecast,
+    adds_up,
     as_seconds,
     forecast_series,
     time_texts,
 )
-from adaptree.evaluation.time_columns import Times, find_time, read_time
+from adaptree.evaluation.time_columns import Times, find_time, read_time, zone_of
 from adaptree.evaluation.timetable import NO_KEY, Timetable
 from adaptree.forecaster import Forecaster
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER
@@ -84,6 +85,8 @@ class _Job:
     ) -> None:
         self._model, self._table, self._request, self._say = model, table, request, table.notify
         self._members = _members(model)
+        self._template = cast(Forecaster, model.model if models.is_keyed(model) else model)
+        self._adds_up = adds_up(self._template)
         latest = {key: member.summary().latest for key, member in self._members.items()}
         self._latest = {key: float(as_seconds(time)) for key, time in latest.items()}
         reader.tolerant = True  # Most columns will be left out, but which is known only at the end.
@@ -96,6 +99,7 @@ class _Job:
         plain = bool(latest) and np.datetime64 not in map(type, latest.values())
         self.times = self._read_times(rows, plain)
         self._rows = self._in_order(replace(rows, times=self.times.seconds) if self.times else rows)
+        self._zone = zone_of(self.times, table) if self.times else None
         self._spans = self._split()
         self._inputs = self._choose_inputs()
         used = {name for names in self._inputs.values() for name in names}
@@ -104,10 +108,11 @@ class _Job:
         }
         for hint in hints.markers({str(reader.roles.target): rows.y} | numbers):
             warn(hint)
-        self._tell_of_repeats()
+        if not self._adds_up:
+            self._tell_of_repeats()
 
     def _read_times(self, rows: Timetable, plain: bool) -> Times | None:
-        names = self._request.time_names or find_time(rows.X, rows.keys)
+        names = self._request.time_names or find_time(rows.X, None if self._adds_up else rows.keys)
         self._require(names or [name for name in self._problems if TIME_NAME.fullmatch(str(name))])
         if not names:
             self._say(
@@ -156,7 +161,7 @@ class _Job:
         edges = rows.keys.searchsorted(np.arange(len(self.keys) + 1)).tolist()
         for key, start, stop in zip(self.keys, edges, edges[1:], strict=False):
             if self._request.continuing and key in self._latest:
-                old = int(rows.times[start:stop].searchsorted(self._latest[key], "right"))
+                old = self._count_learned(key, rows.take(slice(start, stop)))
                 start, passed = start + old, passed + old
             end = start + int(np.flatnonzero(~np.isnan(rows.y[start:stop])).max(initial=-1)) + 1
             if end > start or key in spans:
@@ -166,6 +171,13 @@ class _Job:
                 f"Passed over {counted(passed, 'row')} up to the last time that it had learned."
             )
         return dict(sorted(spans.items()))
+
+    def _count_learned(self, key: str, rows: Timetable) -> int:
+        """Those up to its latest time. Its count of rows tells if more have come at that time."""
+        member, latest = self._members[key], self._latest[key]
+        before, up_to = rows.times.searchsorted(latest), rows.times.searchsorted(latest, "right")
+        read = np.cumsum(rows.w > 0).searchsorted(member.rows_seen + member.rows_skipped) + 1
+        return int(read if before < read < up_to else up_to)
 
     def _choose_inputs(self) -> dict[str, tuple[Name, ...]]:
         """Unless they are chosen, a series' known columns are those that its future rows fill."""
@@ -229,7 +241,7 @@ class _Job:
     def _series(self, key: str) -> Series:
         start, end, stop = self._spans[key]
         past = self._rows.take(slice(start, end)).with_columns(self._inputs[key])
-        return Series(key, start, past, self._rows.take(slice(end, stop)))
+        return Series(key, start, past, self._rows.take(slice(end, stop)), self._zone)
 
     def _check_key_count(self) -> None:
         limit, new = self._request.max_keys, self._spans.keys() - self._members.keys()
@@ -245,7 +257,7 @@ class _Job:
     def run(self, show: Progress) -> list[SeriesForecast]:
         self._check_key_count()
         model, request, keys = self._model, self._request, list(self._spans)
-        template = cast(Forecaster, model.model if models.is_keyed(model) else model)
+        template = self._template
         asked, found = (request.coverage, request.drawn), dict[str, SeriesForecast | None]()
         learned: dict[str, Forecaster] = {}
         total, done, lock = (
@@ -321,7 +333,8 @@ def _odd_keys(results: Sequence[SeriesForecast]) -> Iterator[str]:
     if early := [series.key for series in dated if series.forecast.time[0] <= latest]:
         yield (
             f"the rows of {listed(early)} end before {time_texts(np.array([latest]))[0]}, where "
-            "those of another key do. Each forecast starts after its own key's last value."
+            "those of another key do. Each forecast starts after its own key's last value. "
+            "If the steps since then had 0, add a row that says so."
         )
     steps = Counter(series.summary.step for series in dated)
     if len(steps) > 1:

@@ -4,17 +4,21 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from adaptree.base.protocol import Batch
 from adaptree.errors import RowError
 from adaptree.evaluation.timetable import Timetable
 from adaptree.forecaster import Forecast, Forecaster, Summary
+from adaptree.forecaster.clock import read_step
 from adaptree.inputs.kinds import KIND_NAMES, MISSING
 from adaptree.inputs.rows import NOTHING, Name, Rows
+from adaptree.inputs.times import as_dates, read_times
 
 ROWS_PER_CALL = 20_000
 INNER_COVERAGE = 0.5
-FEWEST_DRAWN, MOST_DRAWN, HORIZONS_DRAWN = 60, 3000, 4  # Of the past rows.
+USUAL_BLANKS = 0.1  # Of a column's past rows.
+FEWEST_DRAWN, MOST_DRAWN, HORIZONS_DRAWN = 60, 3000, 4  # Of the past steps.
 
 
 class Series(NamedTuple):
@@ -22,13 +26,14 @@ class Series(NamedTuple):
     first_row: int  # Among those of all series, by which an error counts its row.
     past: Timetable  # With just the columns to learn from.
     future: Timetable
+    zone: str | None  # Of the times, which are on its clock.
 
 
 class Drawing(NamedTuple):
     """What only a report needs."""
 
     inner: Forecast  # With the bounds for INNER_COVERAGE.
-    times: np.ndarray  # Of the latest rows.
+    times: np.ndarray  # Of the latest steps.
     y: np.ndarray
 
 
@@ -63,6 +68,11 @@ def forecast_series(
     for start in range(0, len(past), ROWS_PER_CALL):
         part = past.take(slice(start, start + ROWS_PER_CALL))
         times = NOTHING if np.isnan(part.times[0]) else part.times
+        if series.zone:
+            local = pl.Series(as_dates(times)).dt.replace_time_zone(
+                series.zone, ambiguous="earliest"
+            )
+            times = read_times(local, len(part))
         try:
             forecaster.advance(Batch(part.X, part.y, part.w, learning=True, times=times))
         except RowError as error:
@@ -77,12 +87,44 @@ def forecast_series(
     X, unknown = _known_future(forecaster, series, as_seconds(summary.latest))
     drawing = None
     if drawn:
-        last = slice(-min(max(FEWEST_DRAWN, HORIZONS_DRAWN * forecaster.horizon), MOST_DRAWN), None)
-        drawing = Drawing(forecaster.forecast(X, INNER_COVERAGE), past.times[last], past.y[last])
+        inner = forecaster.forecast(X, INNER_COVERAGE)
+        count = min(max(FEWEST_DRAWN, HORIZONS_DRAWN * forecaster.horizon), MOST_DRAWN)
+        history = _by_step(past, inner.time[0], summary, adds_up(forecaster))
+        drawing = Drawing(inner, *(part[-count:].copy() for part in history))
     counts = forecaster.rows_seen, closed, unknown
     return SeriesForecast(
         series.key, forecaster.forecast(X, coverage), summary, X.names, *counts, drawing
     )
+
+
+def adds_up(forecaster: Forecaster) -> bool:
+    return forecaster.options.get("aggregate") == "sum"
+
+
+def _by_step(
+    past: Timetable, origin: Any, summary: Summary, adding: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and targets as the forecaster takes them. A step starts at `origin`."""
+    rows = past.take(np.flatnonzero(~np.isnan(past.y) & (past.w > 0)))
+    try:
+        step = read_step(summary.step or "")
+    except ValueError:  # The steps have no calendar, or no one length.
+        return past.times, past.y
+    if not len(rows) or np.isnan(rows.times[0]):
+        return past.times, past.y
+    back = np.arange(-min((as_seconds(origin) - rows.times[0]) // step.seconds + 2, MOST_DRAWN), 1)
+    starts = as_seconds(origin) + step.seconds * back
+    if step.months:
+        starts = as_seconds(origin.astype("M8[M]") + step.months * back.astype(int))
+    places = starts.searchsorted(rows.times, "right")
+    counts, sums = (np.bincount(places, w, len(starts) + 1)[1:] for w in (None, rows.y))
+    if adding:
+        is_inside = (counts.cumsum() > 0) & (counts[::-1].cumsum()[::-1] > 0)
+        shown = counts > 0 if summary.opening else is_inside
+        return starts[shown], sums[shown]
+    if np.median(counts[counts > 0] if counts.any() else 1) < 2:
+        return past.times, past.y
+    return starts[counts > 0], sums[counts > 0] / counts[counts > 0]
 
 
 def _known_future(forecaster: Forecaster, series: Series, latest: float) -> tuple[Rows, int]:
@@ -102,7 +144,10 @@ def _known_future(forecaster: Forecaster, series: Series, latest: float) -> tupl
         nearest = np.choose(np.abs(future.times[both] - steps).argmin(axis=0), both)
         found = np.abs(future.times[nearest] - steps) <= reach
     values[found] = future.X.values[nearest[found]]
-    return X, int(np.isnan(values[:, [kind == "number" for kind in kinds.values()]]).any(1).sum())
+    # A blank is a value like any other in a column that has often been blank.
+    blanks = np.isnan(series.past.with_columns(list(kinds)).X.values).sum(axis=0)
+    needed = (blanks <= USUAL_BLANKS * len(series.past)) & [k == "number" for k in kinds.values()]
+    return X, int(np.sum(~found | np.isnan(values[:, needed]).any(axis=1)))
 
 
 def mean_errors(results: Sequence[SeriesForecast]) -> np.ndarray:

@@ -105,6 +105,12 @@ def read_time(X: Rows, names: list[str], plain: bool) -> Times:
     )
 
 
+def zone_of(times: Times, table: Table) -> str | None:
+    """The time zone that the file stores with its dates."""
+    [dtype] = table.kept_schema([table.match(times.names[0]) or times.names[0]]).values()
+    return dtype.time_zone if isinstance(dtype, pl.Datetime) and len(times.names) == 1 else None
+
+
 def as_in_file(times: Times, seconds: np.ndarray, table: Table) -> dict[str, pl.Series]:
     """These times in the file's own columns and types, and its spelling if that is a usual one."""
     columns = {}

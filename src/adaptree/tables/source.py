@@ -156,7 +156,7 @@ def _open(location: Location) -> IO[bytes]:
             archive, member = location.member
             return archive.open(member.filename)
         return open(location.path, "rb", buffering=0)
-    except (zipfile.BadZipFile, RuntimeError) as error:  # Such as a password, or a rare method.
+    except (zipfile.BadZipFile, RuntimeError, UnicodeError) as error:  # Such as a password.
         raise TableError(f"it cannot be unpacked ({error}).") from None
     except FileNotFoundError:
         raise TableError("there is no such file.") from None
@@ -265,7 +265,7 @@ def _in_archive(source: Source, inside: str, notify: Notify) -> list[Location]:
         archive = zipfile.ZipFile(whole if isinstance(whole, Path) else io.BytesIO(whole))
     except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError):
         raise TableError("it is a damaged workbook or zip archive.") from None
-    members = {member.filename: member for member in archive.infolist() if not member.is_dir()}
+    members = {m.filename: m for m in archive.infolist() if m.filename[-1:] not in ("/", "")}
     if WORKBOOK_PARTS & members.keys():
         archive.close()
         return []
