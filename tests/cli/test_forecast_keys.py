@@ -45,7 +45,7 @@ def test_odd_keys_are_named(cli):
 
     write(["New York", "newyork", "gone", "slow"], change)
     result = cli(FORECAST, "--report", "out.html")
-    for text in "the rows of gone end before 2024-02-29", "1 day, but not for slow (1 week)":
+    for text in "2024-02-29, but not for gone", "1 day, but not for slow (1 week)":
         assert text in result.err
         assert text in Path("out.html").read_text("utf-8")
     assert "'New York' and 'newyork'" in result.err

@@ -332,9 +332,9 @@ def _odd_keys(results: Sequence[SeriesForecast]) -> Iterator[str]:
     latest = max((series.summary.latest for series in dated), default=None)
     if early := [series.key for series in dated if series.forecast.time[0] <= latest]:
         yield (
-            f"the rows of {listed(early)} end before {time_texts(np.array([latest]))[0]}, where "
-            "those of another key do. Each forecast starts after its own key's last value. "
-            "If the steps since then had 0, add a row that says so."
+            f"the rows run to {time_texts(np.array([latest]))[0]}, but not for {listed(early)}. "
+            "Each forecast starts after its own key's last value. If there was nothing to count "
+            "since then, add a row with 0."
         )
     steps = Counter(series.summary.step for series in dated)
     if len(steps) > 1:
