@@ -104,6 +104,7 @@ def seconds(day):
         ("MS", True, spelled("%B %Y")),
         ("MS", True, lambda day: {"year": day.dt.year, "month": day.dt.month}),
         ("MS", True, lambda day: {"year": day.dt.year, "month": day.dt.strftime("%b")}),
+        ("QS", True, lambda day: {"period": 10 * day.dt.year + day.dt.quarter}),
         ("QS", True, lambda day: {"year": day.dt.year, "quarter": day.dt.quarter}),
     ],
 )

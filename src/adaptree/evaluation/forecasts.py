@@ -329,8 +329,9 @@ def _members(model: Estimator) -> dict[str, Forecaster]:
 
 def _odd_keys(results: Sequence[SeriesForecast]) -> Iterator[str]:
     dated = [series for series in results if series.summary.step]
-    latest = max((series.summary.latest for series in dated), default=None)
-    if early := [series.key for series in dated if series.forecast.time[0] <= latest]:
+    last = max(dated, key=lambda series: series.summary.latest, default=results[0])
+    latest, start = last.summary.latest, last.forecast.time[0]
+    if early := [s.key for s in dated if latest >= s.forecast.time[0] < start]:
         yield (
             f"the rows run to {time_texts(np.array([latest]))[0]}, but not for {listed(early)}. "
             "Each forecast starts after its own key's last value. If there was nothing to count "

@@ -138,7 +138,8 @@ def _known_future(forecaster: Forecaster, series: Series, latest: float) -> tupl
     found = nearest < len(future)
     if not np.isnan(future.times).all():
         steps = as_seconds(forecaster.forecast(X).time)
-        reach = np.diff(steps, prepend=latest).min() / 2
+        gaps = np.diff(steps, prepend=latest)  # The first step may have begun already.
+        reach = gaps[gaps > 0].min(initial=np.inf) / 2
         later = future.times.searchsorted(steps).clip(0, len(future) - 1)
         both = np.array([later, (later - 1).clip(0)])
         nearest = np.choose(np.abs(future.times[both] - steps).argmin(axis=0), both)

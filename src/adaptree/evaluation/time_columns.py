@@ -143,14 +143,11 @@ def _column(X: Rows, name: str) -> np.ndarray:
 def _from_numbers(name: str, numbers: np.ndarray, plain: bool) -> Times:
     """Such as 20240131, a timestamp or a spreadsheet's date. Others, as years, stay numbers."""
     typical = abs(float(np.nanmedian(numbers)))
-    if (digits := len(f"{typical:.0f}")) in (6, 8, 10, 12, 14):
-        units: Sequence[str] = PARTS[: digits // 2 - 1]
-        ends = np.unique(numbers[~np.isnan(numbers)] % 100)
-        if digits == 6 and not plain and ends[0] >= 1 and ends[-1] <= 53 and (ends > 12).sum() > 1:
-            units = "year", "week"
-        scales = 100.0 ** np.arange(len(units))[::-1]
-        pairs = [numbers // scales[0], *(numbers // scale % 100 for scale in scales[1:])]
-        parts = dict(zip(units, [*pairs[:-1], numbers % 100], strict=True))
+    if units := _packed_units(numbers, digits := len(f"{typical:.0f}"), plain):
+        base = 10.0 if "quarter" in units else 100.0
+        scales = base ** np.arange(len(units))[::-1]
+        pairs = [numbers // scales[0], *(numbers // scale % base for scale in scales[1:-1])]
+        parts = dict(zip(units, [*pairs, numbers % base], strict=True))
         # Timestamps of today start with 17, as the digits of a date in the 18th century do.
         is_timestamp = digits >= 10 and f"{typical:.0f}"[:2] not in ("19", "20")
         if not is_timestamp and (seconds := _if_dates(parts, name)) is not None:
@@ -169,6 +166,17 @@ def _from_numbers(name: str, numbers: np.ndarray, plain: bool) -> Times:
         reading = f"a spreadsheet's dates, unless {option('numbers')} names it"
         return Times([name], seconds, lambda s: [s / DAY + SERIAL_OF_1970], reading)
     return Times([name], numbers, lambda seconds: [seconds])
+
+
+def _packed_units(numbers: np.ndarray, digits: int, plain: bool) -> tuple[str, ...]:
+    """What numbers of so many digits would be made of, if they were dates."""
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    if digits == 5 and not plain and len(distinct) > 4 and set(distinct % 10) <= {1, 2, 3, 4}:
+        return "year", "quarter"
+    ends = np.unique(distinct % 100)
+    if digits == 6 and not plain and ends[0] >= 1 and ends[-1] <= 53 and (ends > 12).sum() > 1:
+        return "year", "week"
+    return PARTS[: digits // 2 - 1] if digits in (6, 8, 10, 12, 14) else ()
 
 
 def _if_dates(parts: Parts, name: str | None) -> np.ndarray | None:
