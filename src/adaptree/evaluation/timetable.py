@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import polars as pl
 
 from adaptree.evaluation.chunks import Chunk
 from adaptree.inputs.columns import Columns
@@ -27,7 +26,8 @@ class Timetable:
     @classmethod
     def gather(cls, chunks: Iterable[Chunk]) -> tuple[Self, list[str]] | None:
         """The rows and their keys, or None if there are none. One series has the empty key."""
-        parts = [(c.X, c.y, c.w, c.keys, c.lines.to_numpy()) for c in chunks if len(c)]
+        arrivals: dict[str | None, int] = {None: NO_KEY}
+        parts = [(c.X, c.y, c.w, _numbered(c, arrivals), c.lines.to_numpy()) for c in chunks if c]
         if not parts:
             return None
         rows, y, w, keys, lines = zip(*parts, strict=True)
@@ -35,15 +35,11 @@ class Timetable:
         kinds = {name: kind for name, kind in pairs if kind != MISSING}
         columns = Columns(tuple(kinds), tuple(kinds.values()))
         X = columns.rows(np.concatenate([columns.arrange(X) for X in rows]))
-        names, places = [""], np.zeros(count := len(X.values), np.int32)
-        if keys[0] is not None:
-            texts = pl.concat(keys, rechunk=False)
-            names = texts.drop_nulls().unique().sort().to_list()
-            places = (
-                texts.cast(pl.Enum(names)).to_physical().cast(pl.Int32).fill_null(NO_KEY).to_numpy()
-            )
-        weights = np.ones(count) if w[0] is None else np.concatenate(w)
-        times = np.full(count, np.nan)
+        names = sorted(key for key in arrivals if key is not None)
+        ranks = np.append(np.argsort([arrivals[key] for key in names]), NO_KEY).astype(np.int32)
+        places, count = ranks[np.concatenate(keys)], len(X.values)
+        weights = np.broadcast_to(1.0, count) if w[0] is None else np.concatenate(w)
+        times = np.broadcast_to(np.nan, count)
         return cls(X, np.concatenate(y), weights, places, np.concatenate(lines), times), names
 
     def __len__(self) -> int:
@@ -63,3 +59,11 @@ class Timetable:
         """One that the table lacks is missing throughout."""
         columns = Columns(tuple(names), tuple(map(self.kind, names)))
         return replace(self, X=columns.rows(columns.arrange(self.X)))
+
+
+def _numbered(chunk: Chunk, arrivals: dict[str | None, int]) -> np.ndarray:
+    """Each row's key as its place in the order of arrival, which takes less memory than text."""
+    numbers = np.empty(len(chunk), np.int32)
+    for key, rows in chunk.rows_by_key().items():
+        numbers[rows] = arrivals.setdefault("" if chunk.keys is None else key, len(arrivals) - 1)
+    return numbers
