@@ -58,8 +58,8 @@ def as_text(runner: Runner, features: list[str], frozen: FrozenRunner | None = N
     paragraphs = [headline, *_scores(runner)]
     if frozen:
         paragraphs += [wording.held_out(frozen), *_scores(frozen)]
-    if growth := wording.error_growth(model):
-        measured = bool(frozen or delay or late)
+    if not late and (growth := wording.error_growth(model)):
+        measured = bool(frozen or delay)
         paragraphs.append(
             growth + "\nIf labels come late, try --delay or --holdout." * (not measured)
         )

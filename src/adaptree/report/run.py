@@ -55,7 +55,7 @@ def render(
         note_list(notes),
         "<h2>Error over time</h2>",
         error_over_time(history),
-        *_delays(model),
+        *([] if wording.label_delay(runner) else _delays(model)),
         "<h2>The latest predictions</h2>",
         latest_rows(history, target, coverage, levels),
         *[f"<h2>Coverage by size of prediction</h2>{by_size}"] * bool(by_size),
