@@ -5,12 +5,14 @@ At each of 100 origins in its second half, a forecaster has seen all earlier ste
 day ahead, or 14 days of a daily series. It is told the future of any further columns.
 """
 
+import copy
 import time
 from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import holidays
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,12 @@ from benchmarks.common import NO_DATA, ROWS, geometric_mean, print_table
 
 ORIGINS, COVERAGE_ORIGINS = 100, 1000
 REFIT_EVERY = 10  # Origins, for the peers that are fitted in batch.
+HOLIDAYS = {
+    "california_births": "US-CA",
+    "chicago_ridership": "US-IL",
+    "pjm_comed_load": "US-IL",
+    "victoria_demand": "AU-VIC",
+}
 M4_HORIZON, M4_SEASONS = 48, [24, 168]
 
 
@@ -50,8 +58,8 @@ def last_season(task: Task) -> Iterator[np.ndarray]:
         yield np.resize(task.filled[origin - task.seasons[0] : origin], task.horizon)
 
 
-def ours(task: Task) -> Iterator[Any]:
-    forecaster, seen = adaptree.Forecaster(horizon=task.horizon), 0
+def ours(task: Task, **options: Any) -> Iterator[Any]:
+    forecaster, seen = adaptree.Forecaster(horizon=task.horizon, **options), 0
     for origin in task.origins:
         forecaster.learn(task.known[seen:origin], task.y[seen:origin])
         seen = origin
@@ -142,6 +150,23 @@ def m4_hourly(data: Path) -> list[str]:
     return covered(truth, results)
 
 
+def with_holidays(tasks: dict[str, Task]) -> None:
+    """Victoria's columns are left out, since one of them tells its holidays."""
+    table = []
+    for name, region in HOLIDAYS.items():
+        task = copy.copy(tasks[name])
+        task.known = task.known[[]]
+        both = [[r.prediction for r in ours(task, holidays=code)] for code in (None, region)]
+        country, subdivision = region.split("-")
+        calendar, days = holidays.country_holidays(country, subdivision), task.known.index.date
+        is_off = np.array([day in calendar for day in days])
+        is_off = is_off[np.add.outer(task.origins, range(task.horizon))]
+        without, given = (np.nanmean(abs(each - task.truth)[is_off]) for each in both)
+        table.append([name, region, *map(task.score, both), float(given / without)])
+    header = ["Series", "Region", "Without", "With holidays", "Ratio of errors on holidays"]
+    print_table("Public holidays", header, table)
+
+
 def main(data: Path | None) -> None:
     if data is None:
         return print(NO_DATA)
@@ -150,3 +175,4 @@ def main(data: Path | None) -> None:
     table = [[name, *covered(task.truth, ours(task))] for name, task in tasks.items()]
     table.append(["M4 hourly", *m4_hourly(data)])
     print_table("Coverage of 90% intervals", ["Series", "First step", "Last step", "All"], table)
+    with_holidays(tasks)

@@ -116,6 +116,7 @@ def test_its_own_account_of_its_errors_is_true():
         assert claimed.mean() == pytest.approx(np.abs(y[steps] - values).mean(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_public_series(data_dir):
     scores = {}
     for name, task in forecasts.load_tasks(data_dir).items():

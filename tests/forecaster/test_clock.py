@@ -8,7 +8,11 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import adaptree
+from adaptree.errors import InputError
 from tests.models import fingerprint
+
+pytestmark = pytest.mark.filterwarnings("ignore:the rows of one step are averaged")
 
 
 def noise(count):
@@ -246,3 +250,120 @@ def test_two_columns_of_dates_need_a_choice(new):
     with pytest.raises(ValueError, match="'a' and 'b' both hold dates"):
         new(1).learn(frame, noise(5))
     new(1).learn(frame, noise(5), time=frame["a"])
+
+
+def by_month(months):
+    return 100 + 50 * np.cos(2 * np.pi * np.asarray(months.month) / 12)
+
+
+@pytest.mark.parametrize("frequency", ["MS", "QS"])
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "America/New_York"])
+def test_local_month_starts_stored_in_utc_keep_their_months(new, zone, frequency):
+    months, forecaster = pd.date_range("2000", periods=102, freq=frequency, tz=zone), new(6)
+    forecaster.learn(None, by_month(months[:96]), time=months[:96].tz_convert("UTC"))
+    result = forecaster.forecast()
+    assert_allclose(result.prediction, by_month(months[96:]), atol=0.5)
+    assert abs(result.time - months[96:].tz_convert(None)).max() <= pd.Timedelta("1h")
+    assert forecaster.summary().gaps == 0
+
+
+@pytest.mark.parametrize(
+    "frequency", ["SMS", "SME", "SMS-16", "BME", "BMS", "BQE", "BYE", "WOM-3WED", "LWOM-FRI", "2W"]
+)
+def test_steps_that_keep_to_days_of_the_month(new, frequency):
+    times, forecaster = pd.date_range("1990", periods=72, freq=frequency), new(12)
+    forecaster.learn(None, noise(60), time=times[:60])
+    assert_array_equal(forecaster.forecast().time, times[60:])
+    assert forecaster.summary().gaps == 0
+
+
+@pytest.mark.parametrize("days", [700, 1580, 6000])
+def test_a_shop_that_begins_to_open_on_sundays_is_open(new, days):
+    times, forecaster = pd.date_range("2001-01-01", periods=days), new(7)
+    times = times[(times.day_of_week != 6) | (np.arange(days) >= days - 70)]
+    forecaster.learn(None, noise(len(times)), time=times)
+    assert forecaster.summary().opening is None
+
+
+def test_a_shop_that_has_stopped_opening_on_sundays_is_closed(new):
+    times, forecaster = pd.date_range("2001-01-01", periods=800), new(7)
+    times = times[(times.day_of_week != 6) | (np.arange(800) < 550)]
+    forecaster.learn(None, noise(len(times)), time=times)
+    assert forecaster.summary().opening == "Monday to Saturday"
+
+
+@pytest.mark.parametrize("how", ["index", "list", "polars", "naive"])
+def test_the_clock_goes_back_when_its_zone_does(new, how):
+    times, forecaster = (
+        pd.date_range("2024-10-26", periods=960, freq="15min", tz="Africa/Cairo"),
+        new(4),
+    )
+    ways = {"index": times, "list": list(times), "naive": times.tz_localize(None)}
+    forecaster.learn(None, daily_wave(times), time=ways.get(how, pl.from_pandas(times.to_series())))
+    assert forecaster.rows_skipped == 3
+
+
+@pytest.mark.parametrize(
+    ("day", "zone"), [("2024-06-09", None), ("2024-10-27", "UTC"), ("2024-10-27", "Asia/Tokyo")]
+)
+def test_the_clock_goes_back_at_no_other_time(new, day, zone):
+    times = pd.DatetimeIndex([f"{day} 02:{minute}" for minute in (15, 45, 30)], tz=zone)
+    with pytest.raises(ValueError, match=r"row 2: .* in order of time"):
+        new(1).learn(None, noise(3), time=times)
+    with pytest.raises(ValueError, match=r"row 2: .* in order of time"):
+        adaptree.PerKey(new(1)).learn(["a"] * 3, None, pd.Series(noise(3), times))
+
+
+@pytest.mark.parametrize("frequency", ["h", "D", "MS"])
+@pytest.mark.parametrize(("row", "year"), [(59, 2205), (59, 2052), (30, 2205), (0, 1970)])
+def test_a_lone_far_off_time_is_refused_by_its_row(new, frequency, row, year):
+    times, forecaster = list(pd.date_range("2025", periods=60, freq=frequency)), new(2)
+    times[row] = times[row].replace(year=year)
+    with pytest.raises(InputError, match="far from all the others") as caught:
+        forecaster.learn(None, noise(60), time=times)
+    assert (caught.value.row, forecaster.rows_seen) == (row, 0)
+
+
+def test_a_stream_goes_on_after_a_mistyped_time_and_after_a_long_pause(new):
+    forecaster = new(1)
+    forecaster.learn(None, noise(30), time=pd.date_range("2025-01-01", periods=30))
+    before = fingerprint(forecaster)
+    for time in dt.date(2205, 1, 31), dt.date(2205, 1, 31), dt.date(2028, 5, 1):
+        with pytest.raises(ValueError, match="far from all the others"):
+            forecaster.learn_one(None, 100, time=time)
+    assert fingerprint(forecaster) == before
+    forecaster.learn_one(None, 100, time=dt.date(2028, 5, 2))
+    assert forecaster.forecast().time == np.datetime64("2028-05-03")
+
+
+@pytest.mark.parametrize(
+    ("frequency", "spell"),
+    [("MS", form) for form in ("%B %Y", "%b-%Y", "%Y %b", "%YM%m", "%Y-%m", "%Y/%m")]
+    + [("W-MON", "%G-W%V"), ("W-MON", "%GW%V"), ("YS", "%Y"), ("D", "%Y%m%d")]
+    + [("QS", lambda t: f"{t.year}Q{t.quarter}"), ("QS", lambda t: f"Q{t.quarter} {t.year}")]
+    + [("QS", lambda t: 10 * t.year + t.quarter), ("D", lambda t: t.toordinal() - 693_594)]
+    + [("MS", lambda t: t.toordinal() - 693_594), ("W-MON", lambda t: int(f"{t:%G%V}"))]
+    + [("MS", lambda t: int(f"{t:%Y%m}")), ("D", lambda t: int(f"{t:%Y%m%d}"))]
+    + [("h", lambda t: int(f"{t:%Y%m%d%H}")), ("h", lambda t: int(f"{t:%Y%m%d%H%M}"))],
+)
+def test_dates_as_text_and_as_numbers(new, frequency, spell):
+    times, forecaster = pd.date_range("2019-12-01", periods=63, freq=frequency), new(3)
+    given = [spell(time) if callable(spell) else time.strftime(spell) for time in times]
+    forecaster.learn(None, noise(59), time=given[:59])
+    forecaster.learn_one(None, 100, time=given[59])
+    assert_array_equal(forecaster.forecast().time, times[60:])
+
+
+def test_an_impossible_day_among_numbers_is_refused(new):
+    numbers = pd.date_range("2024-01-01", periods=60).strftime("%Y%m%d").astype(int).tolist()
+    with pytest.raises(ValueError, match=r"row 60: .* YYYYMMDD, but 20240230"):
+        new(1).learn(None, noise(61), time=[*numbers, 20240230])
+
+
+@pytest.mark.parametrize(("first", "step"), [(0, 1), (200_000, 1), (0, 600), (40_000, 60)])
+def test_a_count_that_passes_through_numbers_like_dates_stays_a_count(new, first, step):
+    forecaster, counts = new(1, seasons=[]), first + step * np.arange(201)
+    for part in np.split(counts[:200], 2):
+        forecaster.learn(None, noise(100), time=part)
+    time = forecaster.forecast().time[0]
+    assert (time.astype("M8[s]").astype(int) if step >= 60 else time) == counts[200]

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
-from adaptree.forecaster import tracker
+from adaptree.forecaster import state
 from adaptree.storage.snapshots import revive
 from tests.models import fingerprint
 
 ROWS = 400
+pytestmark = pytest.mark.filterwarnings("ignore:the rows of one step are averaged")
 
 
 def untidy(seed, rows=ROWS):
@@ -137,7 +139,7 @@ def test_ctrl_c_between_the_kernels_loses_nothing(new, monkeypatch):
     forecaster, (X, y, _) = new(3), untidy(0)
     forecaster.learn(X[:300], y[:300])
     before = fingerprint(forecaster)
-    monkeypatch.setattr(tracker, "mix", interrupt)
+    monkeypatch.setattr(state, "mix", interrupt)
     with pytest.raises(KeyboardInterrupt):
         forecaster.learn(X[300:], y[300:])
     assert fingerprint(forecaster) == before
@@ -200,7 +202,7 @@ def test_the_future_must_fit(new):
     "options",
     [{"horizon": 0}, {"horizon": 2.5}, {"step": "soon"}, {"step": -1}, {"step": "0h"}]
     + [{"seasons": seasons} for seasons in ([1], [2, 3, 4, 5, 6], "daily", [None])]
-    + [{"model": adaptree.Lagged()}],
+    + [{"model": adaptree.Lagged()}, {"aggregate": "total"}],
     ids=str,
 )
 def test_a_bad_option_is_named(options):
@@ -227,3 +229,32 @@ def test_a_fleet_takes_times_as_a_forecaster_does(new):
         assert fleet["b"].forecast().time == np.datetime64("2024-01-21")
     with pytest.raises(ValueError, match="only a Forecaster"):
         adaptree.Lagged().learn(None, y, time=days)
+
+
+@pytest.mark.parametrize("frequency", ["h", "B", None])
+def test_the_fast_path_for_one_row_gives_the_same_bits(frequency):
+    times = pd.date_range("2024-01-01", periods=ROWS + 1, freq=frequency or "D").delete(300)
+    y, whole, by_rows = (
+        np.nan_to_num(untidy(0)[1], nan=5),
+        adaptree.Forecaster(6),
+        adaptree.Forecaster(6),
+    )
+    expected, found = whole.run(None, y, time=times if frequency else None), []
+    for time, target in zip(times, y, strict=True):
+        by_rows.learn_one(None, target, time=time if frequency else None)
+        found.append(by_rows.forecast().prediction[0])
+    assert fingerprint(by_rows) == fingerprint(whole)
+    assert_array_equal(found[300:-1], expected[301:])
+
+
+@pytest.mark.parametrize("horizon", [14, 28])
+def test_a_short_series_is_small(horizon, tmp_path):
+    days, y = pd.date_range("2024-01-01", periods=200), untidy(0)[1][:200]
+    for keys in 1, 40:  # The first loads the kernels.
+        tracemalloc.start()
+        fleet = adaptree.PerKey(adaptree.Forecaster(horizon))
+        fleet.learn(np.arange(keys).repeat(200), None, np.tile(y, keys), time=np.tile(days, keys))
+        held = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    fleet[0].save(tmp_path / "model")
+    assert max(held / 40, (tmp_path / "model").stat().st_size) < 250_000

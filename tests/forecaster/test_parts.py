@@ -66,7 +66,7 @@ def test_the_ridge_regression_tracks_the_exact_solution():
     targets = X @ [1, -1, 0, 0.5, 0.1, 2, 1e-6, 2e6] + errors
     state, learn = experts.new_ridge(2, 6, 8), Kernel(experts.update_ridge, cache=False)
     for row in zip(X, targets, errors, strict=True):
-        learn(state, 1, 4, *row)
+        learn(state, 1, 4, *row, True)
     expected = naive.ridge(X, targets, errors, 4, 6, experts)
     assert_allclose(state.coefficients[1] * X.std(0), expected * X.std(0), atol=0.002)
     assert not state.coefficients[0].any()

@@ -1,6 +1,8 @@
 """The length of a step, and the grid of steps on which a series lies."""
 
 import datetime as dt
+import itertools
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -27,7 +29,7 @@ _UNITS = {
     "y ye ys year": YEAR,
 }
 _LENGTHS = {word: length for words, length in _UNITS.items() for word in words.split()}
-_LENGTHS |= {"M": MONTH, "MS": MONTH}  # As in pandas.
+_LENGTHS |= {"M": MONTH, "MS": MONTH, "SMS": MONTH / 2, "SME": MONTH / 2}  # As in pandas.
 _WORDS = {length: max(words.split(), key=len) for words, length in _UNITS.items()}
 _ROUND = np.outer([1, MINUTE, HOUR], [1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30]).ravel()
 _ROUND = np.append(_ROUND, [0.01, 0.1, 0.5, WEEK, MONTH / 2])
@@ -35,6 +37,10 @@ _ROUND = np.append(_ROUND, [0.01, 0.1, 0.5, WEEK, MONTH / 2])
 # 1 March 2000. Counted from here, years of 365.25 days put each leap day where the calendar does.
 ANCHOR, ANCHOR_WEEKDAY = 951_868_800.0, 2
 RARE = 0.1  # A time of day or a weekday is closed if it has this share of the busiest one's rows.
+# Over so many weeks, one that has most of the busiest one's rows is open, and one with none closed.
+OPENING_WEEKS, CLOSING_WEEKS = 8, 13
+MONTH_SLACK = 4 * DAY  # A month's row may be dated this far into the month before or after.
+WORKDAYS = "1111100"
 LARGEST_COUNT = 1e6  # Times below this, less than a minute apart, are row numbers or years.
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -48,6 +54,8 @@ class Step(NamedTuple):
         return int(self.seconds // MONTH) if self.seconds % MONTH == 0 else 0
 
     def __str__(self) -> str:
+        if self.seconds == MONTH / 2:
+            return "half a month"
         whole = [length for length in _WORDS if round(self.seconds / length, 6) % 1 == 0]
         length = max((length for length in whole if length <= self.seconds), default=1.0)
         count = self.seconds / length
@@ -95,6 +103,12 @@ def find_step(times: np.ndarray) -> Step | None:
     typical = float(alike[len(alike) // 2])
     exact = np.mean(alike == typical) > 0.8
 
+    if len(times) > 4 and np.ptp(intervals) > 0 and (np.diff(_months(times)) == 1).all():
+        return Step(MONTH)  # Such as each last Friday.
+    if len(times) > 2 and abs(typical - MONTH / 2) < 3 * DAY and np.ptp(intervals) > DAY / 2:
+        on_days = np.sort(np.bincount(days_of_month(times)))[-2:]
+        if on_days.sum() > 0.6 * len(times) and abs(np.median(intervals) - MONTH / 2) < 3 * DAY:
+            return Step(MONTH / 2)
     months = round(typical / MONTH)
     near_months = months and abs(typical - months * MONTH) < 4 * DAY
     if near_months and not (exact and np.ptp(days_of_month(times))):  # Four weeks are no month.
@@ -127,15 +141,22 @@ class Clock(NamedTuple):
     day: int = 1
     open_slots: tuple[int, ...] = ()  # The steps of a day that are open. Empty if all are.
     open_days: tuple[int, ...] = ()  # Likewise of a week, from the anchor's weekday.
+    second_day: int = 0  # In a month that has two steps.
+    shift: float = 0.0  # With months: what is added to a time to find its month.
+    roll: str = ""  # With months: "forward" or "backward", to the next day in `roll_days`.
+    roll_days: str = WORKDAYS
 
     @classmethod
     def from_description(cls, description: list[Any]) -> "Clock":
-        *plain, slots, days = description
-        return cls(*plain)._replace(open_slots=tuple(slots), open_days=tuple(days))
+        return cls(*(tuple(f) if isinstance(f, list) else f for f in description))  # type: ignore[arg-type]
 
     @property
     def step(self) -> Step:
         return Step(self.seconds)
+
+    @property
+    def closes(self) -> bool:
+        return bool(self.open_slots or self.open_days)
 
     @property
     def steps_a_day(self) -> float:
@@ -148,36 +169,69 @@ class Clock(NamedTuple):
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each time's position, and whether it is open. If not, that of the next open step."""
         is_open = np.ones(len(times), bool)
-        if self.step.months:
-            return (_months(times) - self.month) // self.step.months, is_open
+        if self.second_day:
+            shifted = times + self.shift
+            return 2 * _months(shifted) + (days_of_month(shifted) > 15), is_open
+        if months := self.step.months:
+            return (_months(times + self.shift) - self.month) // months, is_open
         slack = 1e-6 if self.binned else 0.5
         steps = np.floor((times - ANCHOR - self.offset) / self.seconds + slack).astype(np.int64)
-        if not (self.open_slots or self.open_days):
+        if not self.closes:
             return steps, is_open
         slots, days = self._open()
         day, slot = np.divmod(steps, round(DAY / self.seconds))
         week, weekday = np.divmod(day, 7)
-        on_open_day = np.isin(weekday, days)
-        day = week * len(days) + days.searchsorted(weekday)
-        positions = day * len(slots) + slots.searchsorted(slot) * on_open_day
-        return positions, on_open_day & np.isin(slot, slots)
+        nth_day, nth_slot = days.searchsorted(weekday), slots.searchsorted(slot)
+        on_open_day = days.take(nth_day, mode="clip") == weekday
+        positions = (week * len(days) + nth_day) * len(slots) + nth_slot * on_open_day
+        return positions, on_open_day & (slots.take(nth_slot, mode="clip") == slot)
+
+    def locate_one(self, time: float) -> tuple[int, bool]:
+        if self.closes or self.second_day or self.seconds % MONTH == 0:
+            positions, is_open = self.locate(np.array([time]))
+            return int(positions[0]), bool(is_open[0])
+        slack = 1e-6 if self.binned else 0.5
+        return math.floor((time - ANCHOR - self.offset) / self.seconds + slack), True
 
     def times(self, positions: np.ndarray) -> np.ndarray:
-        if self.step.months:
-            months = (positions * self.step.months + self.month).astype("M8[M]")
-            first, following = months.astype("M8[D]"), (months + 1).astype("M8[D]")
-            return np.minimum(first + self.day - 1, following - 1).astype(int) * DAY + self.offset
-        if self.open_slots or self.open_days:
+        if self.second_day or self.seconds % MONTH == 0:
+            return self._days_in_months(positions).astype(int) * DAY + float(self.offset)
+        if self.closes:
             slots, days = self._open()
             day, slot = np.divmod(positions, len(slots))
             week, weekday = np.divmod(day, len(days))
             positions = (7 * week + days[weekday]) * round(DAY / self.seconds) + slots[slot]
         return ANCHOR + self.offset + positions * self.seconds
 
-    def following(self, time: float, steps: np.ndarray) -> np.ndarray:
-        """The times so many open steps after this one."""
-        (position,), (is_open,) = self.locate(np.array([time]))
-        return self.times(position + steps - (not is_open))
+    def _days_in_months(self, positions: np.ndarray) -> np.ndarray:
+        months, day = positions * self.step.months + self.month, np.array(self.day)
+        if self.second_day:
+            months, day = positions // 2, np.where(positions % 2, self.second_day, self.day)
+        first, following = ((months + n).astype("M8[M]").astype("M8[D]") for n in (0, 1))
+        days = np.minimum(first + day - 1, following - 1)
+        return np.busday_offset(days, 0, self.roll, self.roll_days) if self.roll else days  # type: ignore[call-overload]
+
+    def ends(self, positions: np.ndarray) -> np.ndarray:
+        if self.second_day or self.step.months:
+            return self.times(positions + 1)
+        return self.times(positions) + self.seconds
+
+    def days_covered(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's first day since 1970, and the day after its last."""
+        grid = self
+        if months := self.step.months:  # Its date may be its last day, or some day within it.
+            first = self.month - (months - 1) * (self.day > 27)
+            grid = Clock(self.seconds, month=first)
+        starts = grid.times(positions) // DAY
+        return starts, starts + 1 if self.seconds <= DAY else grid.ends(positions) // DAY
+
+    def is_filled_by(self, times: np.ndarray) -> bool:
+        """Whether these are just the times of consecutive steps."""
+        first = self.locate_one(times[0])[0]
+        return bool((self.times(np.arange(first, first + len(times))) == times).all())
+
+    def has_on_grid(self, times: np.ndarray) -> np.ndarray:
+        return self.times(self.locate(times)[0]) == times
 
     def fits(self, times: np.ndarray) -> bool:
         """Whether nearly every distinct time has an open step to itself."""
@@ -205,30 +259,70 @@ class Clock(NamedTuple):
         return np.array(slots), np.array(self.open_days or range(7))
 
 
-def find_clock(times: np.ndarray, given: Step | None) -> Clock:
-    """The grid that suits these times, which are in order but for daylight saving."""
+def find_clock(times: np.ndarray, given: Step | None, sums: bool = False) -> Clock:
+    """The grid that suits these times, which are in order but for daylight saving.
+
+    Rows that are to be added up may come at any time, and in few of the steps.
+    """
     times = np.unique(times)
     found = find_step(times)
     small = bool(np.abs(times).max() < LARGEST_COUNT)
     step = given or found or Step(1.0 if small else float(DAY))
-    binned = bool(found and found.seconds < 0.75 * step.seconds)
-    clock = Clock(step.seconds, binned=binned, dated=not small or step.seconds >= MINUTE)
-    if binned:
-        monday = (7 - ANCHOR_WEEKDAY) * DAY
-        clock = clock._replace(offset=0.0 if step.months else monday % step.seconds)
-    elif step.months:
-        month, day = _commonest(_months(times) % step.months), _commonest(days_of_month(times))
-        clock = clock._replace(month=month, day=day, offset=_commonest(times % DAY))
+    clock = _grid(times, step, bool(found and found.seconds < 0.75 * step.seconds))
+    if sums and not (step == found and clock.fits(times) and _is_dense(clock, times)):
+        lengths = [1.0] if small else [MONTH, WEEK, DAY, HOUR, HOUR / 2, HOUR / 4]
+        grids = (
+            _grid(times, s, False) for s in ([given] if given else map(Step, map(float, lengths)))
+        )
+        binned = _grid(times, given or Step(1.0 if small else float(DAY)), True)
+        exact = (grid for grid in grids if not grid.roll and grid.has_on_grid(times).all())
+        clock = next(exact, binned) if found else clock
+    clock = clock._replace(dated=not small or clock.seconds >= MINUTE)
+    return _with_closures(clock, times, sums) if clock.dated and DAY % clock.seconds == 0 else clock
+
+
+def _is_dense(clock: Clock, times: np.ndarray) -> bool:
+    return len(times) > 4 and len(times) > np.ptp(clock.locate(times)[0]) / 2
+
+
+def _grid(times: np.ndarray, step: Step, binned: bool) -> Clock:
+    clock, halves = Clock(step.seconds, binned=binned), step.seconds == MONTH / 2
+    if step.months or halves:
+        return clock._replace(second_day=16 * halves) if binned else _in_months(clock, times)
+    monday = (7 - ANCHOR_WEEKDAY) * DAY
+    return clock._replace(offset=monday % step.seconds if binned else _offset(times, step.seconds))
+
+
+def _in_months(clock: Clock, times: np.ndarray) -> Clock:
+    """With the days of the month, and any rule for weekends, that give most of these times."""
+    if months := clock.step.months:
+        # In UTC a month may begin on the day before, and a payday may move into another month.
+        def distinct(shift: float) -> int:
+            return int(np.bincount(np.unique(_months(times + shift)) % months).max())
+
+        shift = float(max([0, MONTH_SLACK, -MONTH_SLACK], key=distinct))
+        inside = times[_months(times + shift) == _months(times)]
+        inside = inside if len(inside) else times
+        month, day = _commonest(_months(times + shift) % months), _commonest(days_of_month(inside))
+        clock = clock._replace(month=month, day=day, offset=_commonest(inside % DAY), shift=shift)
+        days = [day, 1, 8, 15, 22, 31]
     else:
-        clock = clock._replace(offset=_offset(times, step.seconds))
-    return _with_closures(clock, times) if clock.dated and DAY % step.seconds == 0 else clock
+        counts = np.bincount(days_of_month(times), minlength=32)
+        commonest = int(counts.argmax())
+        apart = np.flatnonzero(np.abs(np.abs(np.arange(32) - commonest) - 15) < 3)
+        day, second = sorted([commonest, int(max(apart[apart > 0], key=counts.__getitem__))])
+        shift, days = float((8 - day) * DAY), [day]
+        clock = clock._replace(
+            day=day, second_day=second, offset=_commonest(times % DAY), shift=shift
+        )
 
-
-def in_repeated_hour(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """Whether each pair lies in one hour of a Saturday night, which a clock may repeat."""
-    hour = np.floor(earlier / HOUR)
-    since_saturday_at_23 = (hour - (2 * 24 + 23)) % 168  # 1970 began on a Thursday.
-    return (hour == np.floor(later / HOUR)) & (since_saturday_at_23 < 5) & (later > LARGEST_COUNT)
+    weekdays = np.unique((times // DAY + 3) % 7)  # 1970 began on a Thursday.
+    mask = "".join("01"[day in weekdays] for day in range(7)) if len(weekdays) == 1 else WORKDAYS
+    if clock.has_on_grid(times).all() or (mask == WORKDAYS and weekdays.max() > 4):
+        return clock
+    rules = itertools.product(days, ["backward", "forward"])
+    rolled = (clock._replace(day=day, roll=roll, roll_days=mask) for day, roll in rules)
+    return max([clock, *rolled], key=lambda each: int(each.has_on_grid(times).sum()))
 
 
 def _offset(times: np.ndarray, seconds: float) -> float:
@@ -240,20 +334,21 @@ def _offset(times: np.ndarray, seconds: float) -> float:
     return float(round(4 * turns) % 4 / 4 * seconds)
 
 
-def _with_closures(clock: Clock, times: np.ndarray) -> Clock:
+def _with_closures(clock: Clock, times: np.ndarray, sums: bool) -> Clock:
     slots_a_day = round(DAY / clock.seconds)
     day, slot = np.divmod(np.unique(clock.locate(times)[0]), slots_a_day)
     days = np.unique(day)
     if len(days) < 4 or slots_a_day > DAY:
         return clock
 
-    weekdays = _common(day % 7, 7)
+    weeks_ago = (days[-1] - day) // 7
+    weekdays = _in_use(day % 7, 7, weeks_ago, sums)
     closed = {(day + ANCHOR_WEEKDAY) % 7 for day in np.flatnonzero(~weekdays).tolist()}
     # One absent weekend is evidence enough. Any other day has to be absent twice.
     if closed and days[-1] - days[0] >= (7 if closed == {5, 6} else 14):
         clock = clock._replace(open_days=tuple(np.flatnonzero(weekdays).tolist()))
 
-    slots = _common(slot, slots_a_day)
+    slots = _in_use(slot, slots_a_day, weeks_ago, sums)
     # Steps that are absent by chance do not make up half an hour on end.
     starts = np.flatnonzero(slots)
     lengths = np.diff(starts, append=starts[0] + slots_a_day)
@@ -265,9 +360,17 @@ def _with_closures(clock: Clock, times: np.ndarray) -> Clock:
     return clock
 
 
-def _common(values: np.ndarray, length: int) -> np.ndarray:
-    counts = np.bincount(values, minlength=length)
-    return counts > RARE * counts.max()
+def _in_use(values: np.ndarray, length: int, weeks_ago: np.ndarray, sums: bool) -> np.ndarray:
+    """Which weekdays, or which steps of a day, are open."""
+    counts, opening, closing = (
+        np.bincount(values[weeks_ago < weeks], minlength=length)
+        for weeks in (math.inf, OPENING_WEEKS, CLOSING_WEEKS)
+    )
+    if sums:  # No row may be lost, and few rows are no sign of being closed.
+        return (counts > 0) | (counts[counts > 0].mean() < OPENING_WEEKS)
+    has_opened = opening > max(opening.max(), OPENING_WEEKS) / 2
+    has_closed = (closing == 0) & (closing.max() >= CLOSING_WEEKS - 1)
+    return ((counts > RARE * counts.max()) | has_opened) & ~has_closed
 
 
 def _commonest(values: np.ndarray) -> Any:

@@ -9,55 +9,55 @@ References:
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.base.protocol import Batch, Result, Stateful
-from adaptree.errors import RowError
 from adaptree.forecaster.experts import (
+    BLANKS,
+    FORMS,
     HUGE,
-    KNOWN_FEATURES,
-    LATEST_CHANGES,
     LOGARITHM,
     PLAIN,
-    TRANSFORMS,
     Channels,
     Experts,
     begin_forecast,
     encode,
     finish_forecast,
+    first_feature,
     from_logarithm,
     learn_corrections,
-    new_channels,
-    new_experts,
     observe,
     score_smoothers,
+    weights_of,
+    widen_ranges,
+    winsorised,
 )
 from adaptree.forecaster.mixer import (
     ANSWER,
     CORRECTED,
     EVENT,
     MODELLED,
-    REPLAY,
     SEASONAL_NAIVE,
     SMOOTHED,
     TEST,
-    Mixer,
     are_weights_due,
-    mix,
-    new_mixer,
     restart_weights,
     update_weights,
 )
-from adaptree.forecaster.seasons import Seasons
-from adaptree.forecaster.smoothing import CHANGE, FIRST_LEVEL, LAST_SEASON, PARTS, update_bank
-from adaptree.inputs.columns import Columns
+from adaptree.forecaster.smoothing import (
+    CHANGE,
+    FIRST_LEVEL,
+    LAST_SEASON,
+    PARTS,
+    update_bank,
+)
 from adaptree.inputs.kinds import NUMBER
-from adaptree.inputs.rows import NOTHING
-from adaptree.simd.compiling import Kernel, rare_step, step
-from adaptree.storage.migrations import Arrays
+from adaptree.simd.compiling import rare_step, step
+
+# A call learns for good; or follows targets on a copy, where the inner model learns nothing; or
+# only answers, and then leaves the largest arrays as they are.
+LEARNING, FOLLOWING, ANSWERING = range(3)
 
 LARGEST_TARGET = 5.0  # In typical errors.
 _FIXED_INPUTS = ("steps ahead", "forecast", "change", "smoothers", "recent level", "usual level")
@@ -70,9 +70,7 @@ GOLDEN, SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 REPLAY_COUNTS = np.dtype([(name, np.float64) for name in ("offered", "kept", "drawn")])
 
 FEWEST_FOR_FLOOR = 10  # After so many steps, a target that has never been negative stays so.
-# A target so many ranges beyond all earlier ones is winsorised, or it would recur in every season.
-# It still widens the range in full, so a second one like it is taken as it is.
-OUTLIER_RANGES, FEWEST_FOR_OUTLIERS = 3.0, 30
+FEWEST_FOR_OUTLIERS = 30
 BLEND_STEPS = 5  # After the first season, the shrinkage toward seasonal naive fades over so many.
 MOST_NOT_POSITIVE = 0.02  # With a larger share of such targets, the logarithm is not used.
 
@@ -80,22 +78,27 @@ PROGRESS = np.dtype(
     [(name, np.float64) for name in ("seen", "first", "last", "lowest", "highest")]
     + [(name, np.float64) for name in ("not_positive", "since_season")]
     + [(f"open_{name}", np.float64) for name in ("position", "weight", "target")]
+    # Whether the open step lacks some of its rows, and how many rows have joined another's step.
+    + [(name, np.float64) for name in ("is_partial", "merged")]
+    + [("has_rested", np.float64)]  # Whether the last step closed at the baseline.
 )
-
-BAND_GROWTH = 1.5
-ROWS_PER_CALL = 256  # Each row makes a dozen for the model, and those should stay in the cache.
+RECORDS, MODEL_ROWS, ROW = range(3)
 
 
 class Events(NamedTuple):
-    """The model learns what the regressions' mean forecast misses, in units of its usual error."""
+    """What a call hands on: records for the mixer, and rows for the inner model.
+
+    That learns what the regressions' mean forecast misses, in units of its usual error.
+    """
 
     records: np.ndarray
     inputs: np.ndarray
-    targets: np.ndarray
+    outcomes: np.ndarray  # (3, rows): targets, weights, and the caller's row that each came with.
 
 
-def new_events(count: int, width: int) -> Events:
-    return Events(np.empty(count, EVENT), np.empty((count, width)), np.empty(count))
+def new_events(rows: int, bands: int, width: int) -> Events:
+    most = rows * (1 + 2 * bands) if width else 0
+    return Events(np.empty(rows * (1 + bands), EVENT), np.empty((most, width)), np.empty((3, most)))
 
 
 def input_names(seasons: tuple[float, ...], smoothers: int) -> list[str]:
@@ -103,47 +106,6 @@ def input_names(seasons: tuple[float, ...], smoothers: int) -> list[str]:
     phases = [f"phase in {season:g}" for season in seasons]
     profiles = [f"profile {number + 1}" for number in range(smoothers - LAST_SEASON)]
     return [*_FIXED_INPUTS, *phases, *profiles]
-
-
-@rare_step
-def _fill_model_row(
-    events: Events,
-    event: int,
-    experts: Experts,
-    channels: Channels,
-    seasons: np.ndarray,
-    known: np.ndarray,
-) -> None:
-    """Fill in the model's row, from the event's record and its finished slot."""
-    record: Any = events.records[event]
-    origin, x = experts.origins[record.slot], experts.features[record.slot, PLAIN]
-    row, centre = events.inputs[event], record.forecasts[MODELLED]
-    unit = 1 / record.scale if record.scale > 0 else math.nan
-    knee = channels.references[LOGARITHM]
-    row[0], row[1] = math.log(record.steps), centre / knee if knee else math.nan
-    row[2] = (centre - origin.latest[PLAIN]) * unit
-    row[3] = (origin.smoothed[PLAIN] - centre) * unit
-    row[4], row[5] = x[FIRST_LEVEL] * unit, x[PARTS - 1] * unit
-    at = len(_FIXED_INPUTS)
-    for season in seasons:
-        row[at] = record.position % season
-        at += 1
-    for smoother in range(LAST_SEASON, len(experts.bank.smoothers)):
-        row[at] = x[smoother * PARTS + CHANGE] * unit + row[3]
-        at += 1
-    for column in range(len(known)):
-        row[at] = known[column]
-        at += 1
-        if channels.kinds[column] == NUMBER:
-            first = experts.ridges[PLAIN].own + KNOWN_FEATURES * (
-                channels.starts[column] - TRANSFORMS
-            )
-            row[at] = x[first]
-            at += 1
-    target = (record.truth - centre) * unit
-    events.targets[event] = (
-        math.copysign(LARGEST_TARGET, target) if abs(target) > LARGEST_TARGET else target
-    )
 
 
 class Replay(NamedTuple):
@@ -165,13 +127,9 @@ class Replay(NamedTuple):
 
 def new_replay(width: int, horizon: int, bands: int) -> Replay:
     per_step = min(MOST_KEPT_PER_STEP, bands, REPLAY_ROWS / (REPLAY_HORIZONS * horizon))
-    inputs, too_recent = (
-        np.full((REPLAY_ROWS, width), np.nan),
-        math.ceil(per_step * horizon) + bands,
-    )
-    return Replay(
-        inputs, np.zeros(REPLAY_ROWS), np.zeros(1, REPLAY_COUNTS), per_step / bands, too_recent
-    )
+    rows, too_recent = REPLAY_ROWS if width else 0, math.ceil(per_step * horizon) + bands
+    inputs, counts = np.full((rows, width), np.nan), np.zeros(1, REPLAY_COUNTS)
+    return Replay(inputs, np.zeros(rows), counts, per_step / bands, too_recent)
 
 
 @step
@@ -202,11 +160,9 @@ def is_replay_due(replay: Replay) -> bool:
 def draw_from_replay(replay: Replay, inputs: np.ndarray) -> float:
     counts = replay.counts[0]
     counts.drawn += 1
+    old_enough = counts.kept - replay.too_recent
     choices = min(counts.kept, REPLAY_ROWS) - replay.too_recent
-    place = (
-        int(counts.kept - replay.too_recent - low_discrepancy(counts.drawn, GOLDEN) * choices)
-        % REPLAY_ROWS
-    )
+    place = int(old_enough - low_discrepancy(counts.drawn, GOLDEN) * choices) % REPLAY_ROWS
     for i in range(len(inputs)):
         inputs[i] = replay.inputs[place, i]
     return replay.targets[place]
@@ -224,45 +180,68 @@ class Tracker(NamedTuple):
     values: np.ndarray  # Their channels.
     known: np.ndarray  # Their known columns.
     coming: np.ndarray  # Scratch: the channels of a step that is asked about.
+    written: np.ndarray  # Scratch: the call's records and model's rows so far, and its present row.
     seasons: np.ndarray
     band_ends: np.ndarray
     band_slots: np.ndarray  # Each band's first. The last slot of all is for answers.
+    is_text: np.ndarray  # By known column.
+    sums: bool  # Whether the targets of one step are added up, and not averaged.
+    infers_floor: bool
 
     def saved(self) -> dict[str, Any]:
-        return dict(zip(self._fields[:-4], self, strict=False))
+        return dict(zip(self._fields[: self._fields.index("coming")], self, strict=False))
 
 
-def _track(
+@step
+def track_rows(
     tracker: Tracker,
     positions: np.ndarray,
     known: np.ndarray,
     targets: np.ndarray,
     weights: np.ndarray,
-    replaying: bool,
+    mode: int,
     events: Events,
-) -> int:
-    """Return the number of events: for a row, at most one and twice the number of bands."""
-    progress, count = tracker.progress[0], 0
+) -> tuple[int, int]:
+    """Returns the numbers of records and of rows for the model."""
+    progress, written = tracker.progress[0], tracker.written
+    written[RECORDS] = written[MODEL_ROWS] = 0
     for row in range(len(positions)):
-        start = count
-        if progress.open_weight > 0 and positions[row] > progress.open_position:
-            _close_step(tracker)
-            count = _test_and_forecast(tracker, events, count)
-        _answer(tracker, positions[row], known[row], events, count)
-        count += 1
-        if weights[row] > 0 and (progress.seen == 0 or positions[row] > progress.last):
+        written[ROW] = row
+        # A row with no target does not show that a sum is complete.
+        closes = weights[row] > 0 or mode == ANSWERING or not tracker.sums
+        if closes and progress.open_weight > 0 and positions[row] > progress.open_position:
+            if progress.is_partial:
+                progress.open_weight = progress.is_partial = 0.0
+            else:
+                _close_step(tracker)
+                _test_and_forecast(tracker, events, mode)
+        _answer(tracker, positions[row], known[row], events)
+        is_late = progress.seen > 0 and positions[row] <= progress.last
+        if mode != ANSWERING and weights[row] > 0 and not is_late:
             _add_to_step(tracker, positions[row], known[row], targets[row], weights[row])
             for _ in range(len(tracker.band_ends)):
-                if replaying and is_replay_due(tracker.replay):
-                    events.records[count].kind = REPLAY
-                    events.targets[count] = draw_from_replay(tracker.replay, events.inputs[count])
-                    count += 1
-        for event in range(start, count):
-            events.records[event].row = row
-    return count
+                if mode == LEARNING and is_replay_due(tracker.replay):
+                    at = _new_model_row(tracker, events, 1.0)
+                    events.outcomes[0, at] = draw_from_replay(tracker.replay, events.inputs[at])
+    return written[RECORDS], written[MODEL_ROWS]
 
 
-track = Kernel(_track, "Forecaster")
+@step
+def _new_record(tracker: Tracker, events: Events, kind: int, band: int, slot: int) -> Any:
+    progress, record = tracker.progress[0], events.records[tracker.written[RECORDS]]
+    tracker.written[RECORDS] += 1
+    record.kind, record.band, record.slot, record.row = kind, band, slot, tracker.written[ROW]
+    record.truth, record.model_row, record.baseline = math.nan, -1, max(progress.lowest, 0.0)
+    return record
+
+
+@step
+def _new_model_row(tracker: Tracker, events: Events, weight: float) -> int:
+    at = tracker.written[MODEL_ROWS]
+    tracker.written[MODEL_ROWS] += 1
+    events.outcomes[0, at], events.outcomes[1, at] = 0.0, weight
+    events.outcomes[2, at] = tracker.written[ROW]
+    return at
 
 
 @rare_step
@@ -272,14 +251,18 @@ def _add_to_step(
     progress, means = tracker.progress[0], tracker.open_known
     is_first = progress.open_weight == 0
     if is_first:
-        progress.open_position, progress.open_target = position, target
+        progress.open_position, progress.open_target = position, 0.0
     progress.open_weight += weight
+    progress.merged += not is_first
     share = weight / progress.open_weight
-    progress.open_target += share * (target - progress.open_target)
+    if tracker.sums:
+        progress.open_target = min(max(progress.open_target + weight * target, -HUGE), HUGE)
+    else:
+        progress.open_target += share * (target - progress.open_target)
     for column in range(len(known)):
         if is_first or math.isnan(means[column]):
             means[column] = known[column]
-        elif tracker.channels.kinds[column] == NUMBER and not math.isnan(known[column]):
+        elif not (tracker.is_text[column] or math.isnan(known[column])):
             means[column] += share * (known[column] - means[column])
 
 
@@ -290,16 +273,14 @@ def _close_step(tracker: Tracker) -> None:
     if seen == 0:
         progress.first, progress.last = position, position - 1
         progress.lowest = progress.highest = target
-    now, reach = (
-        seen % len(tracker.positions),
-        OUTLIER_RANGES * (progress.highest - progress.lowest),
-    )
-    given = target
-    if reach > 0 and seen >= FEWEST_FOR_OUTLIERS:
-        target = min(max(target, progress.lowest - reach), progress.highest + reach)
+    now, given = seen % len(tracker.positions), target
+    # The range still widens in full, so a second outlier like this one is taken as it is.
+    if seen >= FEWEST_FOR_OUTLIERS:
+        target = winsorised(target, progress.lowest, progress.highest)
     observe(tracker.channels, target, tracker.open_known)
     encode(tracker.channels, target, tracker.open_known, tracker.values[now])
-    for channel in range(TRANSFORMS, tracker.values.shape[1]):
+    widen_ranges(experts, tracker.channels, tracker.open_known)
+    for channel in range(FORMS, tracker.values.shape[1]):
         if math.isnan(tracker.values[now, channel]):
             tracker.values[now, channel] = tracker.values[now - 1, channel]
     for column in range(len(tracker.open_known)):
@@ -310,8 +291,9 @@ def _close_step(tracker: Tracker) -> None:
     update_bank(experts.bank, tracker.values[now], int(position), gap, seen, age)
     progress.since_season += _has_season(tracker, age)
     if progress.since_season == 1:  # Until now the seasonal smoothers had no profile.
-        for form in range(TRANSFORMS):
-            restart_weights(experts.weights[form])
+        for form in range(FORMS):
+            restart_weights(weights_of(experts, form))
+    progress.has_rested = target == 0 or (seen > 0 and target == progress.lowest > 0)
     progress.lowest, progress.highest = min(progress.lowest, given), max(progress.highest, given)
     progress.not_positive += target <= 0
     progress.seen, progress.last, progress.open_weight = seen + 1, position, 0.0
@@ -323,23 +305,25 @@ def _has_season(tracker: Tracker, age: float) -> bool:
 
 
 @rare_step
-def _test_and_forecast(tracker: Tracker, events: Events, count: int) -> int:
+def _test_and_forecast(tracker: Tracker, events: Events, mode: int) -> None:
     """Each band's slots are a queue, in which a new forecast takes the place of the one tested."""
     progress, experts, bands = tracker.progress[0], tracker.experts, len(tracker.band_ends)
-    latest = int(progress.seen) - 1
+    latest, first = int(progress.seen) - 1, tracker.written[RECORDS]
     for band in range(bands):
-        _test(tracker, band, latest, events, count + band)
+        _test(tracker, band, latest, events, mode)
     if are_weights_due(progress.seen):
-        for form in range(TRANSFORMS):
-            update_weights(experts.weights[form], tracker.band_ends)
+        for form in range(FORMS):
+            update_weights(weights_of(experts, form), tracker.band_ends)
     for band in range(bands):
         end = tracker.band_ends[band]
         width = end - (tracker.band_ends[band - 1] if band else 0)
         steps = end - int(low_discrepancy(latest, GOLDEN) * width)
-        record = events.records[count + band]
+        record = events.records[first + band]
         record.next_steps, record.next_position = steps, progress.last + steps
-        _begin(tracker, record.slot, band, steps)
-    return count + bands
+        record.closed = tracker.values[latest % len(tracker.positions), PLAIN]
+        record.has_rested = progress.has_rested
+        if mode != ANSWERING:
+            _begin(tracker, record.slot, band, steps)
 
 
 @step
@@ -351,10 +335,10 @@ def _begin(tracker: Tracker, slot: int, band: int, steps: int) -> None:
 
 
 @rare_step
-def _test(tracker: Tracker, band: int, latest: int, events: Events, event: int) -> None:
-    experts, record, end = tracker.experts, events.records[event], tracker.band_ends[band]
+def _test(tracker: Tracker, band: int, latest: int, events: Events, mode: int) -> None:
+    experts, end = tracker.experts, tracker.band_ends[band]
     slot = tracker.band_slots[band] + latest % end
-    record.kind, record.band, record.slot, record.truth = TEST, band, slot, math.nan
+    record = _new_record(tracker, events, TEST, band, slot)
     origin, since_season = experts.origins[slot], tracker.progress[0].since_season
     record.restart = since_season == 1
     # Once there is a season, what was forecast without one says nothing of the errors to come.
@@ -371,29 +355,30 @@ def _test(tracker: Tracker, band: int, latest: int, events: Events, event: int) 
     score_smoothers(experts, slot, band, values)
     finish_forecast(experts, slot, values)
     record.truth = values[PLAIN]
-    _report(tracker, tracker.known[then], events, event)
-    learn_corrections(experts, slot, band, values)
-    offer_for_replay(tracker.replay, events.inputs[event], events.targets[event])
+    _report(tracker, tracker.known[then], events, record)
+    learn_corrections(experts, slot, band, values, mode != ANSWERING)
+    if mode == LEARNING and record.model_row >= 0:
+        missed = (record.truth - record.forecasts[MODELLED]) * _unit(record)
+        missed = math.copysign(LARGEST_TARGET, missed) if abs(missed) > LARGEST_TARGET else missed
+        offer_for_replay(tracker.replay, events.inputs[record.model_row], missed)
 
 
 @rare_step
-def _answer(tracker: Tracker, position: int, known: np.ndarray, events: Events, event: int) -> None:
-    progress, record, band = tracker.progress[0], events.records[event], 0
+def _answer(tracker: Tracker, position: int, known: np.ndarray, events: Events) -> None:
+    progress, band, slot = tracker.progress[0], 0, len(tracker.experts.origins) - 1
     steps = max(position - int(progress.last), 1) if progress.seen else 1
     while band + 1 < len(tracker.band_ends) and tracker.band_ends[band] < steps:
         band += 1
-    slot = len(tracker.experts.origins) - 1
-    record.kind, record.band, record.slot, record.truth = ANSWER, band, slot, math.nan
     _begin(tracker, slot, band, steps)
     encode(tracker.channels, 0.0, known, tracker.coming)
     finish_forecast(tracker.experts, slot, tracker.coming)
-    _report(tracker, known, events, event)
+    _report(tracker, known, events, _new_record(tracker, events, ANSWER, band, slot))
 
 
 @rare_step
-def _report(tracker: Tracker, known: np.ndarray, events: Events, event: int) -> None:
+def _report(tracker: Tracker, known: np.ndarray, events: Events, record: Any) -> None:
     """Write out a finished slot. The model's forecast starts as the one that it is to correct."""
-    progress, record = tracker.progress[0], events.records[event]
+    progress = tracker.progress[0]
     origin, forecasts = tracker.experts.origins[record.slot], record.forecasts
     record.steps, record.position = origin.steps, origin.position + origin.steps
     record.scale, forecasts[SEASONAL_NAIVE] = origin.size, origin.last_season
@@ -410,127 +395,38 @@ def _report(tracker: Tracker, known: np.ndarray, events: Events, event: int) -> 
             shrinkage = 1 - (progress.since_season - 1) / BLEND_STEPS
             forecasts[expert] += shrinkage * (forecasts[SEASONAL_NAIVE] - forecasts[expert])
     forecasts[MODELLED] = (forecasts[CORRECTED + PLAIN] + forecasts[CORRECTED + LOGARITHM]) / 2
-    has_floor = progress.lowest >= 0 and progress.seen >= FEWEST_FOR_FLOOR
+    has_floor = tracker.infers_floor and progress.lowest >= 0 and progress.seen >= FEWEST_FOR_FLOOR
     record.floor = 0.0 if has_floor else -math.inf
-    _fill_model_row(events, event, tracker.experts, tracker.channels, tracker.seasons, known)
+    if len(tracker.replay.inputs):
+        record.model_row = _new_model_row(tracker, events, 0.0)
+        _fill_model_row(tracker, record, known, events.inputs[record.model_row])
 
 
-class Steps(NamedTuple):
-    """Rows on the clock's grid. One of weight 0 is only asked about."""
-
-    positions: np.ndarray
-    known: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
-
-
-class State(NamedTuple):
-    horizon: int
-    seasons: Seasons
-    known: Columns
-    model_columns: Columns
-    tracker: Tracker
-    mixer: Mixer
-
-    def arrays(self) -> Arrays:
-        """Views of all that learning changes, as they are saved."""
-        return dict([*_saved("tracker", self.tracker), *_saved("mixer", self.mixer)])
-
-    def widened(self, known: Columns) -> "State":
-        """A copy. Every array grows only at its far ends."""
-        wider = new_state(self.horizon, self.seasons, known)
-        arrays = wider.arrays()
-        for name, array in self.arrays().items():
-            arrays[name][tuple(map(slice, array.shape))] = array
-        return wider
-
-    def copy(self) -> "State":
-        return self._replace(tracker=_copy(self.tracker), mixer=_copy(self.mixer))
-
-    def __deepcopy__(self, _: Any) -> "State":
-        return self.copy()
-
-    def check(self) -> None:
-        """Raise ValueError if loaded arrays could steer the kernels, which check no bounds."""
-        experts = self.tracker.experts
-        bank, steps = experts.bank, experts.origins["steps"][:-1]
-        lengths, seen = bank.smoothers["length"], self.tracker.progress["seen"][0]
-        in_rings = all(((at >= 0) & (at < lengths)).all() for at in (bank.heads, bank.ahead))
-        in_horizon = ((steps >= (seen >= self.horizon)) & (steps <= self.horizon)).all()
-        if not (in_rings and in_horizon and seen >= 0):
-            raise ValueError("its places in its rings are out of range")
-
-    def advance(self, model: Stateful, steps: Steps, learning: bool, levels: np.ndarray) -> Result:
-        """These arrays change in any case. `learning` says whether the model's may."""
-        count = len(steps.positions)
-        result = Result(np.empty(count), np.empty((count, len(levels))))
-        known, targets = steps.known.clip(-HUGE, HUGE), steps.targets.clip(-HUGE, HUGE)
-        room = min(count, ROWS_PER_CALL) * (1 + 2 * len(self.tracker.band_ends))
-        events = new_events(room, len(self.model_columns.names))
-        for start in range(0, count, ROWS_PER_CALL):
-            part = slice(start, start + ROWS_PER_CALL)
-            rows = steps.positions[part], known[part], targets[part], steps.weights[part]
-            records = events.records[: track(self.tracker, *rows, learning, events)]
-            replayed = records["kind"] == REPLAY
-            used = np.flatnonzero(
-                replayed | (records["kind"] == ANSWER) | ~np.isnan(records["truth"])
-            )
-            batch = Batch(self.model_columns.rows(events.inputs[used]))
-            if learning:
-                batch.weights, batch.learning = replayed[used].astype(float), True
-                batch.targets = np.where(batch.weights, events.targets[used], 0.0)
-            corrections = np.zeros(len(records))
-            try:
-                corrections[used] = model.advance(batch).predictions
-            except RowError as error:
-                raise error.at(start + int(records["row"][used[error.row or 0]])) from None
-            mix(self.mixer, records, corrections, levels, *result.take(part))
-        return result
+@step
+def _fill_model_row(tracker: Tracker, record: Any, known: np.ndarray, row: np.ndarray) -> None:
+    experts, channels, centre = tracker.experts, tracker.channels, record.forecasts[MODELLED]
+    origin, x = experts.origins[record.slot], experts.features[record.slot, PLAIN]
+    unit, knee = _unit(record), channels.references[LOGARITHM]
+    row[0], row[1] = math.log(record.steps), centre / knee if knee else math.nan
+    row[2] = (centre - origin.latest[PLAIN]) * unit
+    row[3] = (origin.smoothed[PLAIN] - centre) * unit
+    row[4], row[5] = x[FIRST_LEVEL] * unit, x[PARTS - 1] * unit
+    at = len(_FIXED_INPUTS)
+    for season in tracker.seasons:
+        row[at] = record.position % season
+        at += 1
+    for smoother in range(LAST_SEASON, len(experts.bank.smoothers)):
+        row[at] = x[smoother * PARTS + CHANGE] * unit + row[3]
+        at += 1
+    for group in range(len(channels.kinds)):
+        if channels.kinds[group] != BLANKS:
+            row[at] = known[channels.sources[group]]
+            at += 1
+        if channels.kinds[group] == NUMBER:
+            row[at] = x[first_feature(experts, channels.starts[group])]
+            at += 1
 
 
-def new_state(horizon: int, seasons: Seasons, known: Columns) -> State:
-    ends = [1]
-    while ends[-1] < horizon:
-        ends.append(min(int(BAND_GROWTH * ends[-1] + 0.5), horizon))
-    band_ends, channels = np.array(ends), new_channels(known.kinds)
-    width, depth = int(channels.starts[-1]), max(horizon, LATEST_CHANGES) + 1
-    experts = new_experts(seasons, width, len(ends), sum(ends) + 1)
-    model_columns = _model_columns(input_names(seasons, len(experts.bank.smoothers)), known)
-    tracker = Tracker(
-        channels=channels,
-        experts=experts,
-        replay=new_replay(len(model_columns.names), horizon, len(ends)),
-        progress=np.zeros(1, PROGRESS),
-        open_known=np.full(len(known.names), np.nan),
-        positions=np.zeros(depth),
-        values=np.zeros((depth, width)),
-        known=np.full((depth, len(known.names)), np.nan),
-        coming=np.zeros(width),
-        seasons=np.array(seasons, float) if seasons else NOTHING,
-        band_ends=band_ends,
-        band_slots=band_ends.cumsum() - band_ends,
-    )
-    mixer = new_mixer(band_ends, seasons[0] if seasons else 1)
-    return State(horizon, seasons, known, model_columns, tracker, mixer)
-
-
-def _model_columns(own: list[str], known: Columns) -> Columns:
-    kinds = dict.fromkeys(own, NUMBER)
-    for name, kind in zip(known.names, known.kinds, strict=True):
-        for label in [f"{name} (known)", f"{name} (unexpected)"][: 1 + (kind == NUMBER)]:
-            kinds[label + "'" * (label in kinds)] = kind
-    return Columns(tuple(kinds), tuple(kinds.values()))
-
-
-def _saved(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(part, np.ndarray):
-        yield name, part[..., None].view(np.float64) if part.dtype.names else part
-    else:
-        for inner_name, inner in part.saved().items():
-            yield from _saved(f"{name}.{inner_name}", inner)
-
-
-def _copy(part: Any) -> Any:
-    if isinstance(part, tuple):
-        return getattr(type(part), "_make", tuple)(map(_copy, part))
-    return part.copy() if isinstance(part, np.ndarray) else part
+@step
+def _unit(record: Any) -> float:
+    return 1 / record.scale if record.scale > 0 else math.nan
