@@ -41,13 +41,16 @@ def store(tmp_path):
 
 @pytest.fixture
 def clock(monkeypatch):
-    """The store's time, which moves only when a test adds to `now`."""
+    """The store's time, which passes only when a test adds to `now`. `error` sets it wrong."""
 
     class Clock:
-        now = 1.7e9
+        now, error = 1.7e9, 0
 
         def time(self):
-            return self.now
+            return self.now + self.error
+
+        def monotonic(self):
+            return self.now - 1e9
 
     monkeypatch.setattr(streams, "time", clock := Clock())
     return clock

@@ -116,6 +116,41 @@ def test_rows_expire_and_are_counted_and_ids_are_forgotten(store, clock):
             live.label("a", 1.0)
 
 
+@pytest.mark.parametrize("error", [-1e8, 1e8])
+def test_setting_the_clock_neither_hastens_nor_stops_expiry(error, store, clock):
+    with Live(store, DAT(), expire="1h") as live:
+        live.predict([1.0], id="before")
+        live.learn([1.0], 1.0, id="learned")
+        clock.error = error
+        live.predict([1.0], id="during")
+        assert not live.learn([1.0], 1.0, id="learned")
+        clock.error = 0
+        live.predict([1.0], id="after")
+        assert live.status()["waiting"] == 3
+        clock.now += 3601
+        assert live.status()["expired"] == 3
+
+
+def test_rows_still_expire_after_an_opening_with_the_clock_ahead(store, clock):
+    clock.error = 1e8
+    with Live(store, DAT(), expire="1h") as live:
+        live.predict([1.0], id="ahead")
+    clock.error = 0
+    with Live(store) as live:
+        live.predict([1.0], id="after")
+        assert live.status()["waiting"] == 2
+        clock.now += 3601
+        assert live.status()["expired"] == 2
+
+
+def test_a_forecaster_predicts_for_the_date_that_is_asked_for(store):
+    model, days = adaptree.Forecaster(3), np.datetime64("2025-01-01") + np.arange(60)
+    model.learn(None, np.arange(57) % 7, time=days[:57])
+    with Live(store, model) as live:
+        assert live.predict({"day": days[59]}).prediction == model.forecast().prediction[2]
+        assert live.status()["columns"] == {}
+
+
 def test_only_the_latest_ids_are_remembered(live, monkeypatch):
     monkeypatch.setattr(stream, "REMEMBERED_IDS", 3)
     for id in range(5):

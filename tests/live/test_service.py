@@ -9,6 +9,7 @@ import signal
 import socket
 import subprocess
 import sys
+from dataclasses import asdict
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import adaptree
 from adaptree.cli.app import execute
+from adaptree.evaluation.checkpoint import Checkpoint
 from adaptree.live import server
 from adaptree.live.bodies import MOST_BYTES, MOST_ROWS
 from adaptree.live.groups import Groups
@@ -85,6 +87,41 @@ def test_a_number_and_its_text_are_one_key(connect):
     for key in 7, "7", "8", 8, "08":
         post(client, "/learn", {"features": [1], "target": 1, "key": key})
     assert {k: m.rows_seen for k, m in served_model(client).items()} == {7: 2, "8": 2, "08": 1}
+    post(client, "/learn", [{"features": [1], "target": 1, "key": key} for key in (9, "9")])
+    assert served_model(client)[9].rows_seen == 2
+
+
+@pytest.mark.parametrize("key", ["shop", "shop,area"])
+def test_a_files_keys_and_categories_are_found_in_any_spelling(key, connect, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    choices = {"shop": [17, 18], "area": ["n", 's, "e"'], "zip": [10115.0, 20095.0]}
+    choices["open"] = ["True", "False", "maybe", "soon", "late"]
+    table = pl.DataFrame({name: random.choice(values, 400) for name, values in choices.items()})
+    y = pl.col("shop") + pl.col("zip") / 1e4 + (pl.col("open") == "True") + (pl.col("area") == "n")
+    table.with_columns(y=y).write_csv("old.csv")
+    run = f"run old.csv --target y --key {key} --categories zip --model dat --save model"
+    assert execute(run.split()) == 0
+    assert execute(["predict", "model", "old.csv", "--delay", "0", "--predictions", "out.csv"]) == 0
+    expected, saved = pl.read_csv("out.csv")["prediction"], Checkpoint.load(tmp_path / "model")
+    client = connect(saved.model, notes={"roles": asdict(saved.roles)})
+
+    def padded(row):
+        area = ",n " if row["area"] == "n" else ',"s, ""e"""'
+        return f" {row['shop']}.0" + area * ("area" in key)
+
+    truths = {"True": True, "False": False}
+    rows = [row | {"open": truths.get(row["open"], row["open"])} for row in table.to_dicts()]
+    for spell in padded, lambda row: None:
+        replies = post(client, "/predict", [{"features": row, "key": spell(row)} for row in rows])
+        assert [reply["prediction"] for reply in replies] == expected.to_list()
+    bad = [{"features": {"area": "n"}}, {"features": rows[0] | {"shop": "x" * 300}}]
+    bad += [{"features": {}, "key": text} for text in ("17", "17,n,x", "17,", "1\n7,n")] * (
+        "area" in key
+    )
+    for row in bad:
+        refusal = client.post("/predict", json=[{"features": rows[0]}, row]).json()
+        assert (refusal["row"], refusal["field"]) == (1, "key")
 
 
 def test_a_list_is_answered_and_learned_as_its_rows_one_by_one(connect):

@@ -1,9 +1,11 @@
 """The features and keys of a request, read from JSON into what the model learned from."""
 
+import csv
 import datetime as dt
 import re
 from array import array
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -14,14 +16,14 @@ import polars as pl
 from adaptree.errors import InputError
 from adaptree.evaluation.chunks import from_timestamps
 from adaptree.evaluation.late_labels import Key
-from adaptree.evaluation.roles import Roles
+from adaptree.evaluation.roles import Roles, joined_key, key_parts
 from adaptree.inputs.kinds import NUMBER
 from adaptree.inputs.rows import Name, Rows, read_rows
-from adaptree.live.stream import Stream
+from adaptree.inputs.values import Labels
+from adaptree.live.stream import LONGEST_NAME, FieldError, Stream
 from adaptree.tables import Kind, ReadOptions, key_text
+from adaptree.tables.base import listed
 from adaptree.tables.columns import BadCell, Column, Context
-
-Features = dict[str, Any] | list[Any]
 
 _NUMBERS = {float, int, bool, type(None)}
 _CLOCK = r"\d\d:\d\d(:\d\d([.,]\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?"
@@ -34,7 +36,7 @@ REMEMBERED_SPELLINGS = 10_000
 class FeatureReader:
     """A model from `adaptree run --save` has its columns read as that file's were.
 
-    For any other, JSON's values are Python's, but that ISO 8601 text is a date or a time of day.
+    For any other, values are taken as they come, except that ISO 8601 text is a date or a time.
     """
 
     def __init__(self, stream: Stream) -> None:
@@ -43,22 +45,45 @@ class FeatureReader:
         self._file_kinds: dict[Name, Kind] = {n: Kind(k) for n, k in self._roles.kinds.items()}
         self._spellings: dict[tuple[Name, type, Any], Any] = {}
 
-    def keys(self, keys: list[Key]) -> list[Key]:
-        """17 and "17" are one key, whichever the fleet knows."""
+    def keys(self, keys: list[Key], features: Sequence[Any]) -> list[Key]:
+        """17 and "17" are one key, spelled as the fleet knows it, or else as it first comes."""
         if not (state := self._stream.state).is_keyed:
             return keys
+        if names := self._roles.keys:
+            keys = [
+                self._key_in(each, row) if key is None else key
+                for row, (key, each) in enumerate(zip(keys, features, strict=True))
+            ]
+        new: dict[str, Key] = {}
 
         def spell(key: Key) -> Key:
             if key is None or key in state.model:
                 return key
-            text = key_text(key).strip() if self._roles.key else str(key)
+            text: str | None = str(key)
+            if names:
+                if len(names) > 1 and (parts := _count_parts(str(key))) != len(names):
+                    problem = f"the key needs a part for each of {listed(names)}, but has {parts}"
+                    raise FieldError(problem, keys.index(key), "key")
+                key = text = _file_key(tuple(key_parts(str(key), len(names))))
+            if text is None or text in state.model:
+                return text
             number = int(text) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) else None
-            if number in state.model:
-                return number
-            return text if self._roles.key or text in state.model else key
+            return number if number in state.model else new.setdefault(text, key)
 
-        spelled = {key: spell(key) for key in set(keys)}
+        spelled = {key: spell(key) for key in dict.fromkeys(keys)}
         return [spelled[key] for key in keys]
+
+    def _key_in(self, features: Any, row: int) -> Key:
+        """From the key's own columns, which a row of the file has among the others."""
+        if type(features) is not dict:
+            return None
+        parts = [features.get(name) for name in self._roles.keys]
+        if any(type(part) in (list, dict) or part != part for part in parts):
+            return None
+        texts = tuple(_text(part, ".") for part in parts)
+        if len(",".join(filter(None, texts))) > LONGEST_NAME:
+            raise FieldError(f"the key has more than {LONGEST_NAME} characters", row, "key")
+        return _file_key(texts)
 
     def rows(self, features: Sequence[Any]) -> Rows:
         by_position = type(features[0]) is list
@@ -108,7 +133,7 @@ class FeatureReader:
         new = given - names.keys() - self._unwanted
         if self._roles.features is not None:
             new.intersection_update(self._roles.features)
-        if len(new) > (most := self._stream.limits.max_new_columns):  # Before any room is made.
+        if len(new) > (most := self._stream.limits.max_new_columns):  # Before building them.
             places = {n: row for row, each in reversed([*enumerate(features)]) for n in each}
             name = sorted(new, key=lambda name: (places[name], name))[most]
             raise self._stream.too_many_columns(places[name], name[:100])
@@ -140,8 +165,12 @@ class FeatureReader:
                     raise
         if file_kind is None:
             return cells
-        cells = self._as_in_file(name, cells, file_kind)
-        return self._numbers(name, cells) if name in roles.timestamps else cells
+        values = self._as_in_file(name, cells, file_kind)
+        if file_kind is Kind.CATEGORY and types & {int, float, bool}:
+            # The file may have had 3 or 3.0, and true or True. The model takes the one it knows.
+            pairs = zip(cells, values, strict=True)
+            return Labels(cell if value and _is_whole(cell) else value for cell, value in pairs)
+        return self._numbers(name, values) if name in roles.timestamps else values
 
     def _numbers(self, name: Name, cells: Sequence[Any]) -> Any:
         try:
@@ -174,6 +203,24 @@ class FeatureReader:
             read = [None] * len(unread) if values is None else values.to_list()
             spellings.update(zip(unread, read, strict=True))
         return [spellings[each] for each in wanted]
+
+
+@lru_cache(maxsize=REMEMBERED_SPELLINGS)
+def _file_key(parts: tuple[str | None, ...]) -> str | None:
+    """As `adaptree run` makes it of these cells."""
+    cells = [key_text((part or "").strip()) or None for part in parts]
+    return joined_key([pl.Series([cell], dtype=pl.String) for cell in cells]).item()
+
+
+def _count_parts(key: str) -> int:
+    try:
+        return len(next(csv.reader([key])))
+    except csv.Error:
+        return 0
+
+
+def _is_whole(cell: Any) -> bool:
+    return type(cell) in (int, bool) or (type(cell) is float and cell.is_integer())
 
 
 def _text(cell: Any, decimal: str) -> str | None:

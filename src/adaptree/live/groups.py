@@ -95,7 +95,7 @@ class Groups:
     def _rows(self, items: Items) -> tuple[Any, list[str | None], list[Any]]:
         features = [item["features"] for item in items]
         ids = [None if (id := item.get("id")) is None else str(id) for item in items]
-        keys = self._reader.keys([item.get("key") for item in items])
+        keys = self._reader.keys([item.get("key") for item in items], features)
         return self._reader.rows(features), ids, keys
 
 

@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from adaptree.evaluation.late_labels import DelayTracker, Key
+from adaptree.inputs.times import DAY
 from adaptree.live import records as field
 
 RECENT_ROWS = 1000
 LARGEST = 1e140  # Values are cut off here, so that sums of their squares stay finite.
-FIRST_POINT_ROWS, STEADY_POINT_ROWS, MOST_POINTS, HISTORY_SECONDS = 25, 200, 120, 30 * 86_400
+FIRST_POINT_ROWS, STEADY_POINT_ROWS, MOST_POINTS, HISTORY_SECONDS = 25, 200, 120, 30 * DAY
 
 # What each scored row adds to the sums. A point of the history is such a sum, and then its time.
 ROWS, SQUARED, ABSOLUTE, BASELINE_SQUARED, BOUNDED, COVERED, ASKED, SCALED_ERROR = range(8)

@@ -184,6 +184,11 @@ class Store:
         overdue = f"DELETE FROM waiting WHERE number < {first.format('waiting')}"
         return self._db.execute(overdue, (before,)).rowcount
 
+    def latest_time(self) -> float:
+        """That of the last row or id to be added, or 0."""
+        last = "coalesce((SELECT time FROM {} ORDER BY number DESC LIMIT 1), 0)"
+        return self._value(f"SELECT max({last.format('waiting')}, {last.format('learned')})")
+
     def _find(self, select: str, ids: Sequence[str]) -> dict[str, tuple[Any, ...]]:
         return {
             row[0]: row

@@ -22,6 +22,7 @@ from adaptree.errors import InputError, RowError, check_integer, warn
 from adaptree.evaluation.late_labels import Key
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.rows import Rows
+from adaptree.inputs.times import DAY, HOUR, MINUTE, WEEK
 from adaptree.live import records as field
 from adaptree.live.records import FLOAT, NAN, from_blobs, new_records, to_blobs
 from adaptree.live.state import State, create, template
@@ -34,7 +35,7 @@ DEFAULT_COVERAGE = 0.9
 LONGEST_NAME = 256  # Of an id, a key or a column, in characters.
 REMEMBERED_IDS = 1_000_000
 ANSWER_BYTES = (field.UPPER + 1) * FLOAT.itemsize
-UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+UNIT_SECONDS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}
 
 Ids = Sequence[str | None]
 
@@ -59,7 +60,7 @@ class TooManyWaiting(FieldError):
 
 
 class Limits(NamedTuple):
-    expire: float = 7 * 86_400.0
+    expire: float = 7.0 * DAY
     max_waiting: int = 5_000_000
     max_new_columns: int = 256
     max_keys: int | None = None  # None leaves the fleet's own.
@@ -113,6 +114,7 @@ class Stream:
                 if self.limits._asdict() != earlier:
                     store.put_fact("limits", self.limits._asdict())
                 held = repr(template(self.state.model))
+                self._clock_offset = max(time.time(), store.latest_time()) - time.monotonic()
                 store.commit()
         except BaseException:
             store.close()
@@ -128,6 +130,10 @@ class Stream:
                 state.model.max_keys = self.limits.max_keys
             self._state = state
         return self._state
+
+    def _now(self) -> float:
+        """Setting the machine's clock must neither expire every row at once, nor stop expiry."""
+        return self._clock_offset + time.monotonic()
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[State]:
@@ -152,7 +158,7 @@ class Stream:
                 raise
             refusal = None
             try:
-                expired = self._store.expire(time.time() - self.limits.expire, REMEMBERED_IDS)
+                expired = self._store.expire(self._now() - self.limits.expire, REMEMBERED_IDS)
                 state.count(waiting=-expired, expired=expired)
                 try:
                     yield
@@ -200,7 +206,9 @@ class Stream:
         """Each row's prediction, lower and upper bound. Without ids, `reading` will do."""
         self._check(rows, ids, keys)
         kept = [place for place, id in enumerate(ids) if id is not None]
-        columns = self._widened(rows, kept)
+        # A Forecaster goes by a row's date, even from a column that it has never learned.
+        needed = list(range(len(ids))) if self.state.model.takes_times else kept
+        columns = self._widened(rows, needed)
         records = new_records(columns.arrange(rows))
         records[:, field.COVERAGE] = coverages
         self._answer(records, keys, columns)
@@ -250,7 +258,7 @@ class Stream:
                 numbers.append(predicted[4])
         self._learn(records, [keys[p] for p in places], columns, places, targets, weights, numbers)
         new = (id for place in places if (id := ids[place]) is not None and id not in waiting)
-        self._store.add_learned(new, time.time())
+        self._store.add_learned(new, self._now())
         return _marks(places, len(ids))
 
     def _check(self, rows: Rows, ids: Ids, keys: list[Key]) -> None:
@@ -336,7 +344,7 @@ class Stream:
         known = self._store.waiting(given) | self._store.learned(given)
         seeds = {key: zlib.crc32(str(key).encode()) for key in set(keys)}
         blobs, asked, new = to_blobs(records), field.COVERAGE * FLOAT.itemsize, []
-        now = time.time()
+        now = self._now()
         for place, id in zip(kept, given, strict=True):
             blob, key = blobs[place], keys[place]
             # Columns that join later lengthen a repeat's record with NaN.
@@ -369,10 +377,10 @@ class Stream:
     ) -> None:
         """The records are for these places among the targets and weights."""
         records[:, field.TARGET : field.WEIGHT + 1] = np.array([targets, weights]).T[places]
-        records[:, field.LABEL_TIME] = now = time.time()
+        records[:, field.LABEL_TIME] = time.time()
         with _numbered(places):
             self.state.learn(records, keys, columns)
-        self._store.move_to_learned(waiting_numbers, now, ANSWER_BYTES)
+        self._store.move_to_learned(waiting_numbers, self._now(), ANSWER_BYTES)
         self.state.count(waiting=-len(waiting_numbers))
 
 
