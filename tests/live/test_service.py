@@ -212,6 +212,12 @@ def test_a_bad_body_is_refused(content, headers, status, connect):
     assert connect().post("/predict", content=content, headers=headers).status_code == status
 
 
+def test_a_refusal_says_what_a_field_may_be(connect):
+    client = connect()
+    assert "whole number" in client.post("/label", json={"id": 1.5, "target": 1}).json()["detail"]
+    assert "weight" in client.post("/label", json={"id": 1, "target": 1, "w": 2}).json()["detail"]
+
+
 def test_requests_that_arrive_together_share_a_commit_and_fail_alone(store, monkeypatch):
     commits, commit = [], Store.commit
 

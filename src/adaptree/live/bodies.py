@@ -103,6 +103,7 @@ class Body:
     def __init__(self, row: Any) -> None:
         rows: Any = Annotated[list[row], Field(max_length=MOST_ROWS, fail_fast=True)]
         self._row, self.check = row, TypeAdapter(rows).validate_python
+        self.fields = list(row.__annotations__)
 
     def openapi(self) -> dict[str, Any]:
         one = TypeAdapter(self._row).json_schema()

@@ -5,6 +5,7 @@ group. A second thread would only queue for the interpreter.
 """
 
 import asyncio
+from itertools import islice
 from typing import Any, NamedTuple
 
 from adaptree.errors import RowError
@@ -73,7 +74,7 @@ class Groups:
         if len(group) == 1 or not (route == "predict" and self._stream.state.model.sequential):
             try:
                 replies = iter(self._routes[route]([item for r in group for item in r.items]))
-                return [[next(replies) for _ in request.items] for request in group]
+                return [list(islice(replies, len(request.items))) for request in group]
             except RowError as error:
                 if len(group) == 1:
                     return [error]

@@ -18,6 +18,7 @@ from adaptree.live.stream import Stream
 
 TOKEN_VARIABLE = "ADAPTREE_TOKEN"
 WARM_UP_ROWS = 300
+OBJECTS_PER_COLLECTION = 100_000  # Python's 700 would have each long list walked several times.
 SECONDS_TO_FINISH = 5  # For the requests under way, once it is told to stop.
 
 
@@ -74,6 +75,7 @@ def until_terminated() -> Iterator[None]:
 
 def run(app: Any, listener: socket.socket) -> None:
     gc.freeze()  # A full collection would otherwise walk all of Numba's objects, between requests.
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     config = uvicorn.Config(
         app,
         ws="none",

@@ -22,6 +22,7 @@ from adaptree.live.groups import Groups
 from adaptree.live.metrics import MEDIA_TYPE, Metrics
 from adaptree.live.stream import FieldError, ReusedId, Stream, TooManyWaiting, UnknownId
 from adaptree.storage.files import to_bytes
+from adaptree.tables.base import listed
 
 JSON, BINARY = "application/json", "application/octet-stream"
 PRIVATE = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
@@ -152,7 +153,7 @@ class _Posts:
             items = body.check(given if is_list else [given])
             replies = await self._groups.submit(route, items) if items else []
         except ValidationError as error:
-            raise _invalid(error) from None
+            raise _invalid(error, body) from None
         except RowError as error:
             status = STATUSES.get(type(error), 422)
             raise Refused(status, error.problem, error.row or 0, _field(error)) from None
@@ -181,15 +182,19 @@ async def _read(request: Request) -> bytes:
     raise Refused(413, f"a body has at most {MOST_BYTES:,} bytes: send shorter lists")
 
 
-def _invalid(error: ValidationError) -> Refused:
+def _invalid(error: ValidationError, body: Body) -> Refused:
     first = error.errors(include_url=False, include_input=False)[0]
     if not first["loc"]:
         return Refused(422, f"a list has at most {MOST_ROWS:,} rows")
     row, *inside = first["loc"]
     if not inside:
         return Refused(422, "a row must be a JSON object", int(row))
-    problem = first["msg"][0].lower() + first["msg"][1:]
-    return Refused(422, problem, int(row), str(inside[0])[:100])
+    field, problem = str(inside[0])[:100], first["msg"][0].lower() + first["msg"][1:]
+    if first["type"] == "string_type":  # The first of the two types that an id or a key may have.
+        problem = "it must be text, or a whole number of at most 64 bits"
+    elif first["type"] == "extra_forbidden":
+        problem = f"this route takes only {listed(body.fields)}"
+    return Refused(422, problem, int(row), field)
 
 
 def _field(error: RowError) -> str:
@@ -204,7 +209,7 @@ def _refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
     refusals: dict[int | str, dict[str, Any]] = {
         status: {"description": REFUSALS[status], "content": content} for status in statuses
     }
-    if 400 in refusals:  # Naming the type once puts it among the schemas.
+    if 400 in refusals:  # Giving a model once registers the schema that the others refer to.
         refusals[400] = {"description": REFUSALS[400], "model": bodies.Refusal}
     return refusals
 

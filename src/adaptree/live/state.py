@@ -27,7 +27,7 @@ from adaptree.wrappers.per_key import PerKey
 JOURNAL_ROWS, JOURNAL_ROWS_PER_KEY = 50_000, 200  # With more than their sum, a snapshot is due.
 REPLAY_ROWS = 20_000  # In one call.
 
-SCORES = ("scores",)  # Beside the keys, of which None stands for the whole model or fleet.
+SCORES = ("scores",)  # Names their snapshot. A key names its model's, and None the whole model's.
 
 
 def template(model: Any) -> Any:
@@ -113,7 +113,7 @@ class State:
         oldest = self._position - (0 if everything else JOURNAL_ROWS + JOURNAL_ROWS_PER_KEY * keys)
         try:
             with self._store.plain_errors():
-                # Each snapshot waits its turn, so that many keys do not fall due in one call.
+                # Snapshots are spaced out, so that no call has to save many keys.
                 while self._unsaved and (everything or self._next_try <= self._position):
                     key, first_unsaved = next(iter(self._unsaved.items()))
                     if first_unsaved >= oldest:
@@ -183,7 +183,7 @@ def _name(key: Any) -> str:
 
 
 def _first_columns(models: Sequence[Any]) -> Columns:
-    """All that these models know. Only their descriptions say how the values may be given."""
+    """The columns of all these models. Only a snapshot tells their `width` and `numbered`."""
     kinds: dict[Any, int] = {}
     numbered, width = set[Any](), None
     for model in models:

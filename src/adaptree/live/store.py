@@ -158,16 +158,18 @@ class Store:
 
     def add_waiting(self, rows: Sequence[tuple[str, float, int, Any, bytearray]]) -> None:
         """One statement for many rows is quicker than many, and a bytearray than bytes."""
-        for marks, some in _in_queries(rows, "(NULL,?,?,?,?,?)"):
-            self._db.execute(f"INSERT INTO waiting VALUES {marks}", [*chain.from_iterable(some)])
+        for placeholders, some in _query_chunks(rows, "(NULL,?,?,?,?,?)"):
+            self._db.execute(
+                f"INSERT INTO waiting VALUES {placeholders}", [*chain.from_iterable(some)]
+            )
 
     def add_learned(self, ids: Iterable[str], now: float) -> None:
         rows = [(id, now) for id in ids]
         self._db.executemany("INSERT INTO learned (id, time) VALUES (?, ?)", rows)
 
     def move_to_learned(self, numbers: Sequence[int], now: float, answer_bytes: int) -> None:
-        for marks, some in _in_queries(numbers):
-            rows = f"FROM waiting WHERE number IN ({marks})"
+        for placeholders, some in _query_chunks(numbers):
+            rows = f"FROM waiting WHERE number IN ({placeholders})"
             kept = f"SELECT NULL, id, ?, checksum, substr(record, 1, ?) {rows}"
             self._db.execute(f"INSERT INTO learned {kept}", (now, answer_bytes, *some))
             self._db.execute(f"DELETE {rows}", some)
@@ -192,15 +194,17 @@ class Store:
     def _find(self, select: str, ids: Sequence[str]) -> dict[str, tuple[Any, ...]]:
         return {
             row[0]: row
-            for marks, some in _in_queries(ids)
-            for row in self._db.execute(f"{select} WHERE id IN ({marks})", some)
+            for placeholders, some in _query_chunks(ids)
+            for row in self._db.execute(f"{select} WHERE id IN ({placeholders})", some)
         }
 
     def _value(self, query: str, *arguments: Any) -> Any:
         return self._db.execute(query, arguments).fetchone()[0]
 
 
-def _in_queries(values: Sequence[Any], mark: str = "?") -> Iterator[tuple[str, Sequence[Any]]]:
+def _query_chunks(
+    values: Sequence[Any], placeholder: str = "?"
+) -> Iterator[tuple[str, Sequence[Any]]]:
     for start in range(0, len(values), ROWS_PER_QUERY):
         some = values[start : start + ROWS_PER_QUERY]
-        yield ",".join([mark] * len(some)), some
+        yield ",".join([placeholder] * len(some)), some

@@ -41,7 +41,7 @@ Ids = Sequence[str | None]
 
 
 class FieldError(InputError):
-    """A fault in the id, the key or the coverage, which stands in the place of a column."""
+    """A fault in the id, the key or the coverage. `column` names that field."""
 
     def __str__(self) -> str:
         return str(InputError(self.problem, self.row))
@@ -67,7 +67,7 @@ class Limits(NamedTuple):
 
 
 def check_limits(expire: Any = None, **counts: Any) -> dict[str, Any]:
-    """Those that are not None."""
+    """The limits that are given, checked, with `expire` in seconds."""
     given: dict[str, Any] = {
         name: check_integer(option(name), count, int(name == "max_keys"), 10**9)
         for name, count in counts.items()
@@ -150,7 +150,7 @@ class Stream:
         """What the block did is on the disk when it ends, or else is undone in memory too."""
         with self.reading() as state:
             try:
-                if self._has_failed:  # Undoing is slow, so do not start what will fail again.
+                if self._has_failed:  # Rebuilding after a failure is slow, so test the disk first.
                     self._store.check_room()
                     self._has_failed = False
             except BaseException:
@@ -187,7 +187,7 @@ class Stream:
 
     def status(self) -> dict[str, Any]:
         with contextlib.suppress(OSError), self.transaction():
-            pass  # Rows expire.
+            pass  # Any transaction first drops the rows that have expired.
         with self.reading() as state:
             return {
                 "learned": state.scores.learned,
@@ -213,7 +213,7 @@ class Stream:
         records[:, field.COVERAGE] = coverages
         self._answer(records, keys, columns)
         if kept:
-            self._keep(records, kept, ids, keys, columns)
+            self._add_waiting(records, kept, ids, keys, columns)
         return records[:, : field.UPPER + 1]
 
     def label(self, ids: Sequence[str], targets: Any, weights: Any) -> list[bool]:
@@ -232,7 +232,7 @@ class Stream:
             _, _, blobs, keys, numbers = zip(*found, strict=True)
             records = from_blobs(blobs, len(self.state.columns.names))
             self._learn(records, list(keys), self.state.columns, places, targets, weights, numbers)
-        return _marks(places, len(ids))
+        return _mask(places, len(ids))
 
     def learn(
         self, rows: Rows, ids: Ids, keys: list[Key], targets: Any, weights: Any
@@ -247,19 +247,20 @@ class Stream:
             if id is not None:
                 seen.add(id)
         if not places:
-            return _marks(places, len(ids))
+            return _mask(places, len(ids))
         columns = self._widened(rows, places)
         records, numbers = new_records(columns.arrange(rows)[places]), []
         for row, place in enumerate(places if waiting else ()):
             if predicted := waiting.get(ids[place]):  # type: ignore[arg-type]
-                if predicted[3] != keys[place]:
+                _, _, blob, key, number = predicted
+                if key != keys[place]:
                     raise _reused(ids[place], place)
-                records[row, : field.TARGET] = np.frombuffer(predicted[2], FLOAT, field.TARGET)
-                numbers.append(predicted[4])
+                records[row, : field.TARGET] = np.frombuffer(blob, FLOAT, field.TARGET)
+                numbers.append(number)
         self._learn(records, [keys[p] for p in places], columns, places, targets, weights, numbers)
         new = (id for place in places if (id := ids[place]) is not None and id not in waiting)
         self._store.add_learned(new, self._now())
-        return _marks(places, len(ids))
+        return _mask(places, len(ids))
 
     def _check(self, rows: Rows, ids: Ids, keys: list[Key]) -> None:
         self._check_ids(ids)
@@ -327,16 +328,18 @@ class Stream:
             with _numbered(places):
                 predictions, bounds = model.advance(part)
             if not model.measures_delays and (late := part.delays > 0).any():
-                # All that such a model can say at a delay is the range that it keeps to.
+                # At a delay, such a model's own interval is only its range. Use the live errors.
                 errors = state.scores.error_quantiles(part.levels)
                 with np.errstate(invalid="ignore"):
-                    ours = predictions[:, None] + records[places, field.ERROR_SCALE, None] * errors
-                late &= ~np.isnan(ours).any(axis=1)
-                bounds[late] = ours.clip(bounds[:, :1], bounds[:, 1:])[late]
+                    empirical = (
+                        predictions[:, None] + records[places, field.ERROR_SCALE, None] * errors
+                    )
+                late &= ~np.isnan(empirical).any(axis=1)
+                bounds[late] = empirical.clip(bounds[:, :1], bounds[:, 1:])[late]
             records[places, field.PREDICTION] = predictions
             records[places, field.LOWER : field.UPPER + 1] = bounds
 
-    def _keep(
+    def _add_waiting(
         self, records: np.ndarray, kept: list[int], ids: Any, keys: list[Key], columns: Columns
     ) -> None:
         """Let new rows wait, and give each repeat the answer that it had before."""
@@ -347,7 +350,7 @@ class Stream:
         now = self._now()
         for place, id in zip(kept, given, strict=True):
             blob, key = blobs[place], keys[place]
-            # Columns that join later lengthen a repeat's record with NaN.
+            # Trailing NaNs are left out, since a repeat has one for each column that joined since.
             checksum = zlib.crc32(blob[asked:].rstrip(NAN), seeds[key])
             if (earlier := known.get(id)) is None:
                 known[id] = id, checksum, blob
@@ -389,10 +392,10 @@ def _reused(id: Any, place: int) -> ReusedId:
     return ReusedId(problem, place, "id")
 
 
-def _marks(places: list[int], count: int) -> list[bool]:
-    marks = np.zeros(count, bool)
-    marks[places] = True
-    return marks.tolist()
+def _mask(places: list[int], count: int) -> list[bool]:
+    mask = np.zeros(count, bool)
+    mask[places] = True
+    return mask.tolist()
 
 
 @contextlib.contextmanager
