@@ -22,6 +22,7 @@ from adaptree.errors import InputError, RowError, check_integer, warn
 from adaptree.evaluation.late_labels import Key
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.rows import Rows
+from adaptree.inputs.times import DAY, HOUR, MINUTE, WEEK
 from adaptree.live import records as field
 from adaptree.live.records import FLOAT, NAN, from_blobs, new_records, to_blobs
 from adaptree.live.state import State, create, template
@@ -34,13 +35,13 @@ DEFAULT_COVERAGE = 0.9
 LONGEST_NAME = 256  # Of an id, a key or a column, in characters.
 REMEMBERED_IDS = 1_000_000
 ANSWER_BYTES = (field.UPPER + 1) * FLOAT.itemsize
-UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+UNIT_SECONDS = {"s": 1, "m": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}
 
 Ids = Sequence[str | None]
 
 
 class FieldError(InputError):
-    """A fault in the id, the key or the coverage, which stands in the place of a column."""
+    """A fault in the id, the key or the coverage. `column` names that field."""
 
     def __str__(self) -> str:
         return str(InputError(self.problem, self.row))
@@ -59,14 +60,14 @@ class TooManyWaiting(FieldError):
 
 
 class Limits(NamedTuple):
-    expire: float = 7 * 86_400.0
+    expire: float = 7.0 * DAY
     max_waiting: int = 5_000_000
     max_new_columns: int = 256
     max_keys: int | None = None  # None leaves the fleet's own.
 
 
 def check_limits(expire: Any = None, **counts: Any) -> dict[str, Any]:
-    """Those that are not None."""
+    """The limits that are given, checked, with `expire` in seconds."""
     given: dict[str, Any] = {
         name: check_integer(option(name), count, int(name == "max_keys"), 10**9)
         for name, count in counts.items()
@@ -113,6 +114,7 @@ class Stream:
                 if self.limits._asdict() != earlier:
                     store.put_fact("limits", self.limits._asdict())
                 held = repr(template(self.state.model))
+                self._clock_offset = max(time.time(), store.latest_time()) - time.monotonic()
                 store.commit()
         except BaseException:
             store.close()
@@ -129,6 +131,10 @@ class Stream:
             self._state = state
         return self._state
 
+    def _now(self) -> float:
+        """Setting the machine's clock must neither expire every row at once, nor stop expiry."""
+        return self._clock_offset + time.monotonic()
+
     @contextlib.contextmanager
     def reading(self) -> Iterator[State]:
         """For what changes nothing, and so still works when the disk is full."""
@@ -144,7 +150,7 @@ class Stream:
         """What the block did is on the disk when it ends, or else is undone in memory too."""
         with self.reading() as state:
             try:
-                if self._has_failed:  # Undoing is slow, so do not start what will fail again.
+                if self._has_failed:  # Rebuilding after a failure is slow, so test the disk first.
                     self._store.check_room()
                     self._has_failed = False
             except BaseException:
@@ -152,7 +158,7 @@ class Stream:
                 raise
             refusal = None
             try:
-                expired = self._store.expire(time.time() - self.limits.expire, REMEMBERED_IDS)
+                expired = self._store.expire(self._now() - self.limits.expire, REMEMBERED_IDS)
                 state.count(waiting=-expired, expired=expired)
                 try:
                     yield
@@ -181,7 +187,7 @@ class Stream:
 
     def status(self) -> dict[str, Any]:
         with contextlib.suppress(OSError), self.transaction():
-            pass  # Rows expire.
+            pass  # Any transaction first drops the rows that have expired.
         with self.reading() as state:
             return {
                 "learned": state.scores.learned,
@@ -200,12 +206,14 @@ class Stream:
         """Each row's prediction, lower and upper bound. Without ids, `reading` will do."""
         self._check(rows, ids, keys)
         kept = [place for place, id in enumerate(ids) if id is not None]
-        columns = self._widened(rows, kept)
+        # A Forecaster goes by a row's date, even from a column that it has never learned.
+        needed = list(range(len(ids))) if self.state.model.takes_times else kept
+        columns = self._widened(rows, needed)
         records = new_records(columns.arrange(rows))
         records[:, field.COVERAGE] = coverages
         self._answer(records, keys, columns)
         if kept:
-            self._keep(records, kept, ids, keys, columns)
+            self._add_waiting(records, kept, ids, keys, columns)
         return records[:, : field.UPPER + 1]
 
     def label(self, ids: Sequence[str], targets: Any, weights: Any) -> list[bool]:
@@ -224,7 +232,7 @@ class Stream:
             _, _, blobs, keys, numbers = zip(*found, strict=True)
             records = from_blobs(blobs, len(self.state.columns.names))
             self._learn(records, list(keys), self.state.columns, places, targets, weights, numbers)
-        return _marks(places, len(ids))
+        return _mask(places, len(ids))
 
     def learn(
         self, rows: Rows, ids: Ids, keys: list[Key], targets: Any, weights: Any
@@ -239,19 +247,20 @@ class Stream:
             if id is not None:
                 seen.add(id)
         if not places:
-            return _marks(places, len(ids))
+            return _mask(places, len(ids))
         columns = self._widened(rows, places)
         records, numbers = new_records(columns.arrange(rows)[places]), []
         for row, place in enumerate(places if waiting else ()):
             if predicted := waiting.get(ids[place]):  # type: ignore[arg-type]
-                if predicted[3] != keys[place]:
+                _, _, blob, key, number = predicted
+                if key != keys[place]:
                     raise _reused(ids[place], place)
-                records[row, : field.TARGET] = np.frombuffer(predicted[2], FLOAT, field.TARGET)
-                numbers.append(predicted[4])
+                records[row, : field.TARGET] = np.frombuffer(blob, FLOAT, field.TARGET)
+                numbers.append(number)
         self._learn(records, [keys[p] for p in places], columns, places, targets, weights, numbers)
         new = (id for place in places if (id := ids[place]) is not None and id not in waiting)
-        self._store.add_learned(new, time.time())
-        return _marks(places, len(ids))
+        self._store.add_learned(new, self._now())
+        return _mask(places, len(ids))
 
     def _check(self, rows: Rows, ids: Ids, keys: list[Key]) -> None:
         self._check_ids(ids)
@@ -319,16 +328,18 @@ class Stream:
             with _numbered(places):
                 predictions, bounds = model.advance(part)
             if not model.measures_delays and (late := part.delays > 0).any():
-                # All that such a model can say at a delay is the range that it keeps to.
+                # At a delay, such a model's own interval is only its range. Use the live errors.
                 errors = state.scores.error_quantiles(part.levels)
                 with np.errstate(invalid="ignore"):
-                    ours = predictions[:, None] + records[places, field.ERROR_SCALE, None] * errors
-                late &= ~np.isnan(ours).any(axis=1)
-                bounds[late] = ours.clip(bounds[:, :1], bounds[:, 1:])[late]
+                    empirical = (
+                        predictions[:, None] + records[places, field.ERROR_SCALE, None] * errors
+                    )
+                late &= ~np.isnan(empirical).any(axis=1)
+                bounds[late] = empirical.clip(bounds[:, :1], bounds[:, 1:])[late]
             records[places, field.PREDICTION] = predictions
             records[places, field.LOWER : field.UPPER + 1] = bounds
 
-    def _keep(
+    def _add_waiting(
         self, records: np.ndarray, kept: list[int], ids: Any, keys: list[Key], columns: Columns
     ) -> None:
         """Let new rows wait, and give each repeat the answer that it had before."""
@@ -336,10 +347,10 @@ class Stream:
         known = self._store.waiting(given) | self._store.learned(given)
         seeds = {key: zlib.crc32(str(key).encode()) for key in set(keys)}
         blobs, asked, new = to_blobs(records), field.COVERAGE * FLOAT.itemsize, []
-        now = time.time()
+        now = self._now()
         for place, id in zip(kept, given, strict=True):
             blob, key = blobs[place], keys[place]
-            # Columns that join later lengthen a repeat's record with NaN.
+            # Trailing NaNs are left out, since a repeat has one for each column that joined since.
             checksum = zlib.crc32(blob[asked:].rstrip(NAN), seeds[key])
             if (earlier := known.get(id)) is None:
                 known[id] = id, checksum, blob
@@ -369,10 +380,10 @@ class Stream:
     ) -> None:
         """The records are for these places among the targets and weights."""
         records[:, field.TARGET : field.WEIGHT + 1] = np.array([targets, weights]).T[places]
-        records[:, field.LABEL_TIME] = now = time.time()
+        records[:, field.LABEL_TIME] = time.time()
         with _numbered(places):
             self.state.learn(records, keys, columns)
-        self._store.move_to_learned(waiting_numbers, now, ANSWER_BYTES)
+        self._store.move_to_learned(waiting_numbers, self._now(), ANSWER_BYTES)
         self.state.count(waiting=-len(waiting_numbers))
 
 
@@ -381,10 +392,10 @@ def _reused(id: Any, place: int) -> ReusedId:
     return ReusedId(problem, place, "id")
 
 
-def _marks(places: list[int], count: int) -> list[bool]:
-    marks = np.zeros(count, bool)
-    marks[places] = True
-    return marks.tolist()
+def _mask(places: list[int], count: int) -> list[bool]:
+    mask = np.zeros(count, bool)
+    mask[places] = True
+    return mask.tolist()
 
 
 @contextlib.contextmanager
