@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from numpy.testing import assert_array_equal
-from river import checks, evaluate, metrics, preprocessing
+from numpy.testing import assert_allclose, assert_array_equal
+from river import checks, evaluate, feature_extraction, metrics, preprocessing, utils
 
 from adaptree import DAT, Forest, Lagged
 from adaptree.river import Regressor
@@ -64,3 +64,35 @@ def test_mini_batches_keep_their_library_and_index():
     found = regressor.predict_many(pl.DataFrame(rows))
     assert isinstance(found, pl.Series)
     assert_array_equal(found, [regressor.predict_one(x) for x in rows])
+
+
+TEXTS, STARS = ["good food", "cold food", "good view", "cold room"], [5.0, 1.0, 4.0, 2.0]
+needs_polars_in_river = pytest.mark.skipif(
+    not hasattr(utils, "dataframe"), reason="this River takes only pandas"
+)
+
+
+@needs_polars_in_river
+@pytest.mark.parametrize("kind", [feature_extraction.BagOfWords, feature_extraction.TFIDF])
+@pytest.mark.parametrize("longest", [1, 2])
+def test_words_learned_in_polars_batches_are_zero_where_they_are_absent(kind, longest):
+    pipeline = kind(ngram_range=(1, longest)) | Regressor()
+    for _ in range(2):
+        pipeline.learn_many(pl.Series(TEXTS * 50), pl.Series(STARS * 50))
+    assert_allclose([pipeline.predict_one(text) for text in TEXTS], STARS, atol=0.3)
+    for library in pl, pd:
+        assert_allclose(pipeline.predict_many(library.Series(TEXTS[1:3])), STARS[1:3], atol=0.3)
+
+
+@needs_polars_in_river
+def test_so_are_one_hot_columns():
+    pipeline = preprocessing.OneHotEncoder(drop_zeros=True) | Regressor()
+    pipeline.learn_many(pl.DataFrame({"text": TEXTS * 50}), pl.Series(STARS * 50))
+    assert_allclose([pipeline.predict_one({"text": text}) for text in TEXTS], STARS, atol=0.3)
+
+
+def test_other_absent_columns_and_explicit_gaps_stay_missing():
+    X, y = curved()
+    frame, regressor = pl.DataFrame({"a": X[:, 0] + 9, "flag": X[:, 2] > 0}), Regressor()
+    regressor.learn_many(frame, y)
+    assert regressor.predict_one({"flag": None}) == regressor.model_.predict_one({})

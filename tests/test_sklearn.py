@@ -3,6 +3,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.sparse import csr_array
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.multioutput import MultiOutputRegressor
@@ -10,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import adaptree
 from adaptree import DAT, DFT, DivergenceError, Forest, Lagged
 from adaptree.sklearn import Regressor
 from tests.models import curved, fingerprint
@@ -125,3 +127,46 @@ def test_errors_name_the_callers_row():
 def test_bad_parameters_are_named(params):
     with pytest.raises(ValueError, match=f"{next(iter(params))} must be"):
         Regressor(**params).fit(*curved())
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_a_table_of_duplicated_rows_is_fitted_as_the_table_itself(form):
+    X, y = curved()
+    once, often = (Regressor().fit(form(X.repeat(n, axis=0)), y.repeat(n)) for n in (1, 4))
+    assert_array_equal(often.predict(X), once.predict(X))
+
+
+@pytest.mark.parametrize(("jitter", "coarsen"), [(1e-3, np.asarray), (0, np.sign)])
+def test_near_copies_and_copies_with_common_targets_are_held_out_together(
+    jitter, coarsen, monkeypatch
+):
+    learned, learn = [], adaptree.sklearn._learn
+    monkeypatch.setattr(adaptree.sklearn, "_learn", lambda *a: learned.append(a[-1]) or learn(*a))
+    X, y = (values.repeat(4, axis=0) for values in curved())
+    Regressor(DAT()).fit(X + jitter * curved(len(X))[0], coarsen(y))
+    assert 0.8 < len(learned[0]) / len(y) < 0.9
+    assert set(np.bincount(learned[0] // 4)) == {0, 4}
+
+
+@pytest.mark.parametrize("form", [lambda rows: rows, list, lambda rows: rows.astype(int)])
+def test_a_masked_cell_is_missing(form):
+    X, y = curved()
+    masked = form(np.ma.masked_equal([[1, 1, -9999.0]], -9999))
+    regressor = Regressor().partial_fit(X, y)
+    assert regressor.predict(masked) == regressor.predict([[1, 1, np.nan]])
+    hidden = np.ma.masked_all(len(y))
+    for outcomes, message in ([hidden], "y contains NaN"), ([y, hidden], "weight must be"):
+        with pytest.raises(ValueError, match=message):
+            regressor.fit(X, *outcomes)
+
+
+def test_a_refused_fit_changes_nothing():
+    X, y = curved()
+    frame, regressor = pd.DataFrame(X, columns=["a", "b", "c"]), Regressor(passes=1)
+    with pytest.raises(ValueError, match="NaN"):
+        regressor.partial_fit(frame, y * np.nan)
+    assert vars(regressor) == vars(Regressor(passes=1))
+    before = regressor.fit(frame, y).predict(frame)
+    with pytest.raises(ValueError, match="NaN"):
+        regressor.fit(frame[["c", "a"]], y * np.nan)
+    assert_array_equal(regressor.predict(frame), before)

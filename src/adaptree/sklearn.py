@@ -1,6 +1,8 @@
 """Any model as a scikit-learn estimator."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from adaptree.base.wrapper import check_model
 from adaptree.errors import RowError, check_integer, needs_extra
 from adaptree.inputs.cautions import caution_of_dates, caution_of_order
 from adaptree.inputs.rows import Rows, read_rows, read_weights
+from adaptree.inputs.sparse import SparseValues
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -22,6 +25,7 @@ _INNER = "model__"
 # How `fit` finds the number of passes that helps.
 _HELD_OUT_SHARE, _FEWEST_HELD_OUT = 0.15, 5
 _MOST_PASSES, _PATIENCE, _LEAST_GAIN = 20, 3, 0.005
+_RARE_SHARE = 0.01  # Rows that share a target this rare may be copies of one another.
 _MANY_ROWS = 4000
 
 
@@ -55,18 +59,22 @@ class Regressor(RegressorMixin, BaseEstimator):
         model, random = check_model(self.model), check_random_state(self.random_state)
         if model.sequential:
             raise ValueError("model must be one that can take rows in any order: use partial_fit")
-        rows, y, w = self._read_examples(X, y, sample_weight, reset=True)
-        if not (usable := np.flatnonzero(w)).size:
-            raise ValueError("every sample weight is zero, so there is nothing to learn")
-        if self.model is None:
-            model = model.clone(**_room_for(len(usable)))
-        if self.passes is None:
-            passes = _best_passes(model.clone(), rows, y, w, random.permutation(usable), random)
-        else:
-            passes = check_integer("passes", self.passes, 1, 10**6)
-        model = model.clone()
-        for _ in range(passes):
-            _learn(model, rows, y, w, random.permutation(usable))
+        with self._unchanged_if_refused():
+            rows, y, w = self._read_examples(X, y, sample_weight, reset=True)
+            if not (usable := np.flatnonzero(w)).size:
+                raise ValueError("every sample weight is zero, so there is nothing to learn")
+            if self.passes is None:
+                w, groups = _merge_copies(rows, y, w, usable)
+                usable = np.flatnonzero(w)
+            if self.model is None:
+                model = model.clone(**_room_for(len(usable)))
+            if self.passes is None:
+                passes = _best_passes(model.clone(), rows, y, w, groups, random)
+            else:
+                passes = check_integer("passes", self.passes, 1, 10**6)
+            model = model.clone()
+            for _ in range(passes):
+                _learn(model, rows, y, w, random.permutation(usable))
         self.model_, self.passes_ = model, passes
         return self
 
@@ -74,7 +82,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         """Go on learning, from each row once and in order. The first call starts from `model`."""
         first = not self.__sklearn_is_fitted__()
         model = copy.deepcopy(check_model(self.model)) if first else self.model_
-        model.learn(*self._read_examples(X, y, sample_weight, reset=first))
+        with self._unchanged_if_refused():
+            model.learn(*self._read_examples(X, y, sample_weight, reset=first))
         self.model_ = model
         return self
 
@@ -109,12 +118,22 @@ class Regressor(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
+    @contextmanager
+    def _unchanged_if_refused(self) -> Iterator[None]:
+        """scikit-learn notes the new columns before it is known that they can be learned."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     def _read(self, X: Any, reset: bool) -> Rows:
         """Columns go by position, as in scikit-learn, under the names that they first had."""
         is_frame = hasattr(X, "columns") and min(X.shape) > 0
         X = validate_data(
             self,
-            X,
+            _unmasked(X),
             reset=reset,
             skip_check_array=is_frame,
             accept_sparse="csr",
@@ -134,10 +153,20 @@ class Regressor(RegressorMixin, BaseEstimator):
         caution_of_order(X, y=y, sample_weight=w)
         if reset:
             caution_of_dates(X, rows, set())
+        y, w = _unmasked(y), _unmasked(w)
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=float, input_name="y"), warn=True)
         check_consistent_length(rows.values, y)
         w = np.asarray(w) if hasattr(w, "__array__") else w
         return rows, y, np.ones(len(y)) if w is None else read_weights(w, len(y))
+
+
+def _unmasked(values: Any) -> Any:
+    """With NaN in each masked cell, whose hidden value scikit-learn would read."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    if not (np.ma.isMaskedArray(values) and np.ma.is_masked(values)):
+        return values
+    return np.ma.filled(values.astype(float if values.dtype.kind in "fiub" else object), np.nan)
 
 
 def _room_for(rows: int) -> dict[str, int]:
@@ -163,10 +192,12 @@ def _forget_effects(model: Estimator) -> None:
 
 
 def _best_passes(
-    model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, shuffled: np.ndarray, random: Any
+    model: Estimator, rows: Rows, y: np.ndarray, w: np.ndarray, groups: np.ndarray, random: Any
 ) -> int:
-    held_out, rest = np.split(shuffled, [int(_HELD_OUT_SHARE * len(shuffled))])
-    if len(held_out) < _FEWEST_HELD_OUT:
+    shuffled = random.permutation(np.flatnonzero(w))
+    is_held = np.isin(groups[shuffled], shuffled[: int(_HELD_OUT_SHARE * len(shuffled))])
+    held_out, rest = shuffled[is_held], shuffled[~is_held]
+    if len(np.unique(groups[held_out])) < _FEWEST_HELD_OUT:
         return 1
     best, gained, lowest = 1, 1, np.inf
     for passes in range(1, _MOST_PASSES + 1):
@@ -179,3 +210,30 @@ def _best_passes(
         elif passes - gained >= _PATIENCE:
             break
     return best
+
+
+def _merge_copies(
+    rows: Rows, y: np.ndarray, w: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """New weights, and for each row the first of its group, which must be held out together.
+
+    Rows that share a rare target are a group, since a copy may have noise on its inputs. If their
+    inputs are equal too, the first takes all their weight. Equal rows with a common target are a
+    group, but stay, since they may be all that a table of a few categories has.
+    """
+    _, firsts, targets, counts = np.unique_all(y[usable])
+    tied, inputs = counts[targets] > 1, np.zeros(len(usable), np.int64)
+    inputs[tied] = [hash(row.tobytes()) for row in _each_row(rows.take(usable[tied]).values)]
+    pairs = np.column_stack([targets, inputs])
+    _, equals, places = np.unique(pairs, return_index=True, return_inverse=True, axis=0)
+    first_equal, rare = usable[equals[places.ravel()]], counts[targets] <= _RARE_SHARE * len(usable)
+    groups = np.arange(len(y))
+    groups[usable] = np.where(rare, usable[firsts[targets]], first_equal)
+    return np.bincount(np.where(rare, first_equal, usable), w[usable], len(y)), groups
+
+
+def _each_row(values: np.ndarray | SparseValues) -> Iterator[np.ndarray]:
+    if isinstance(values, np.ndarray):
+        return iter(values)
+    size = values.rows_per_block
+    return (row for i in range(0, len(values), size) for row in values[i : i + size].dense())

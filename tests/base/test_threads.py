@@ -1,12 +1,14 @@
 """Many rows are predicted on several threads, with the bits of one."""
 
+import multiprocessing
+import os
 import threading
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from adaptree import Delayed, Forest, LinearFilter, PerKey
+from adaptree import Delayed, Forest, Lagged, LinearFilter, PerKey
 from adaptree.base import estimator
 from adaptree.base.threads import ROWS_PER_THREAD
 from adaptree.engine.state import Engine
@@ -79,3 +81,35 @@ def test_a_new_model_does_not_wait_for_its_own_lock(threads):
     (thread := threading.Thread(target=predict, daemon=True)).start()
     thread.join(60)
     assert found == [0] * 20
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_gets_whole_models_from_busy_threads():
+    (X, y), stop = curved(8000), threading.Event()
+    plain, fleet, keys = LinearFilter(), PerKey(Lagged(LinearFilter())), np.arange(8000) % 4
+    jobs = [lambda: plain.learn(X, y), lambda: fleet.learn(keys, X, y)]
+
+    def keep_busy(job):
+        while not stop.is_set():
+            job()
+
+    def in_child():
+        for job in jobs:
+            job()
+        assert plain.rows_seen % len(y) == fleet.rows_seen % len(y) == 0
+
+    in_child()
+    busy = [threading.Thread(target=keep_busy, args=[job]) for job in jobs]
+    for thread in busy:
+        thread.start()
+    try:
+        for _ in range(5):
+            (child := multiprocessing.get_context("fork").Process(target=in_child)).start()
+            child.join(20)
+            child.kill()
+            assert child.exitcode == 0
+    finally:
+        stop.set()
+        for thread in busy:
+            thread.join()

@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 import adaptree
 from adaptree import DAT, Forest, Lagged, PerKey
+from adaptree.base.wrapper import Wrapper
 from adaptree.storage import files
 from adaptree.wrappers import per_key
 from tests.models import curved, fingerprint
@@ -267,3 +268,26 @@ def test_a_dat_of_eight_inputs_is_small(limit):
     size = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert size / 500 < limit
+
+
+class Growing(Wrapper):
+    """Its description stays the same while an array gets longer."""
+
+    def __init__(self, model):
+        super().__init__(model.clone())
+
+    def snapshot(self):
+        snapshot = super().snapshot()
+        snapshot.arrays["rows"] = np.arange(self.rows_seen)
+        return snapshot
+
+    def restore(self, snapshot):
+        super().restore(snapshot)
+        assert_array_equal(snapshot.arrays["rows"], np.arange(self.rows_seen))
+
+
+def test_members_may_differ_in_the_shapes_of_their_arrays():
+    fleet = PerKey(Growing(DAT()))
+    fleet.learn(list("abbcddeee"), *curved(9))
+    assert len(fleet.snapshot().description["stacks"]) == 3
+    assert fingerprint(pickle.loads(pickle.dumps(fleet))) == fingerprint(fleet)

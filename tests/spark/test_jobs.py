@@ -13,7 +13,7 @@ import adaptree
 from adaptree import DAT, Delayed, Forecaster, Lagged, PerKey
 from adaptree.base.wrapper import Wrapper
 from benchmarks.spark import ROLES, start_stream, why_not, write_parts
-from tests.models import fingerprint
+from tests.models import curved, fingerprint
 from tests.spark.frames import (
     ANSWERS,
     FEATURES,
@@ -241,6 +241,31 @@ def test_tied_rows_get_the_same_order_however_they_arrive(spark, table):
     frames = send(spark, days), send(spark, days.reverse()).repartition(3)
     runs = [adaptree.spark.run(frame, DAT(), **ROLES | {"order_by": "day"}) for frame in frames]
     assert_frame_equal(*(fetch(predictions) for predictions, _ in runs), check_exact=True)
+
+
+def test_noise_cannot_be_predicted_from_the_order_of_tied_rows(spark, tmp_path):
+    random = np.random.default_rng(0)
+    y, flag = random.poisson(3, 4000), random.random(4000) < 0.5
+    rows = pl.DataFrame({"sensor": 0, "step": np.arange(4000) // 200, "flag": flag, "y": y})
+    found = fetch(adaptree.spark.run(send(spark, rows), **ROLES)[0])
+    assert 0.97 < ((found["prediction"] - found["y"]) ** 2).mean() / y.var() < 1.1
+    write_parts(rows, tmp_path / "rows", 2)
+    start_stream(spark, tmp_path / "rows", tmp_path, None).awaitTermination()
+    assert_array_equal(output(spark, tmp_path)["prediction"].sort(), found["prediction"].sort())
+
+
+@pytest.mark.parametrize("day", ["2024-03-10", "2024-11-03", "1969-04-27"])
+def test_timestamps_without_a_zone_never_meet_the_sessions(spark, configure, day):
+    configure("spark.sql.session.timeZone", "America/New_York")
+    times = np.datetime64(day, "us") + np.arange(24) * 900_000_000 + 1_500_001
+    rows = pl.DataFrame({"sensor": 0, "step": times, "when": times, "y": curved(24)[1]})
+    write = "timestamp_ntz'{0}', timestamp_ntz'{0}', double({1})".format
+    values = ", ".join(f"(0, {write(*row)})" for row in rows["step", "y"].rows())
+    frame = spark.sql(f"select * from values {values} as rows(sensor, step, `when`, y)")
+    for model in Lagged(DAT()), adaptree.Forecaster(horizon=2):
+        found = fetch(adaptree.spark.run(frame, model, **ROLES)[0])
+        expected = model.run(rows[["when"]], rows["y"], time=times if model.takes_times else None)
+        assert_array_equal(found["prediction"], expected)
 
 
 @pytest.mark.parametrize(

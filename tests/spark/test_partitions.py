@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from adaptree import DAT, Lagged, PerKey
+from adaptree import DAT, Delayed, Forest, Lagged, PerKey
+from adaptree.inputs.columns import Columns
+from adaptree.inputs.kinds import NUMBER
 from adaptree.storage.files import from_bytes
 from tests.models import curved, fingerprint
 
@@ -12,7 +14,7 @@ pytest.importorskip("pyspark", reason="needs PySpark: python3 dev.py install spa
 
 import pyarrow as pa
 
-from adaptree.spark import streams, worker
+from adaptree.spark import jobs, streams, worker
 
 PLAN = worker.Plan(("order",), {"x": "x"}, np.empty(0), np.empty(0), ignore_case=True)
 KEYS = np.repeat(["a", "b", "c", "d"], [70, 1, 9, 40])  # Two of them end where a batch does.
@@ -60,3 +62,23 @@ def test_parcels_are_small_and_hold_one_key_each():
     assert [set(part["key"].to_pylist()) for part in parts] == [{k.as_py()} for k in packed["key"]]
     assert max(map(len, parts)) == 4
     assert pa.concat_tables(parts).sort_by("order") == TABLE
+
+
+def test_equal_rows_that_tie_come_in_no_runs_however_they_are_cut():
+    random = np.random.default_rng(0)
+    day, y = np.arange(2000) // 205, random.integers(2, size=2000)
+    columns = {"key": day // 5, "order": day, "tie": 2 * day + y, "x": y, "target": 1.0 * y}
+    table, plan = pa.table(columns).sort_by("tie"), PLAN._replace(carried=("order", "x"))
+    found = through(worker.learn_partition, plan, DAT(), False, table=table)
+    assert found.select(plan.carried) == worker.shuffle_ties(table).select(plan.carried)
+    assert_array_equal(found["order"], day)
+    assert 0.45 < np.mean(np.diff(found["x"]) != 0) < 0.55
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [Forest(), Lagged(), Delayed(DAT(), delay=50_000)], ids=repr)
+def test_no_state_outgrows_the_size_by_which_batches_are_limited(model):
+    limit = jobs._largest_state(model, Columns((0, 1, 2), (NUMBER,) * 3))
+    X, y = curved(300_000)
+    model.learn(X, y)
+    assert limit / 2 < len(fingerprint(model)) < 1.01 * limit

@@ -148,7 +148,7 @@ def test_large_models_get_batches_that_arrow_can_hold(spark, configure):
     frame = rates.selectExpr("value sensor", "value step", "1d y", *texts)
     model = Forest()
     model.learn_one({text.split()[-1]: "a" for text in texts}, 1.0)
-    size = len(fingerprint(model))
+    size = len(fingerprint(model)) + model.bytes_to_grow
     for given in 10_000, 0:
         configure(BATCH_SIZE, given)
         adaptree.spark.run_stream(frame, **ROLES)

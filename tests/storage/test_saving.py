@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 from types import SimpleNamespace
@@ -162,3 +163,41 @@ def test_saving_keeps_a_link_and_the_files_permissions(model, tmp_path):
     model.save(link)
     assert link.is_symlink()
     assert (real.stat().st_mode & 0o777, real.read_bytes()) == (0o600, fingerprint(model))
+
+
+@pytest.mark.skipif(os.name == "nt" or os.geteuid() != 0, reason="only root may give files away")
+def test_a_save_by_root_keeps_the_owner(model, tmp_path):
+    model.save(path := tmp_path / "model")
+    os.chown(path, 1234, 5678)
+    model.save(path)
+    assert (path.stat().st_uid, path.stat().st_gid) == (1234, 5678)
+
+
+@pytest.mark.parametrize("name", ["x" * 255, "木" * 83, "🌳" * 63], ids=len)
+def test_the_longest_names_can_be_saved_to(model, tmp_path, name):
+    model.save(tmp_path / name)
+    assert (tmp_path / name).read_bytes() == fingerprint(model)
+
+
+def test_of_two_threads_that_save_the_later_state_wins(model, tmp_path, monkeypatch):
+    def learn_and_save():
+        model.learn(*curved(1))
+        model.save(tmp_path / "model")
+
+    def slow_disk(_):
+        monkeypatch.undo()
+        other.start()
+        other.join(0.2)
+
+    other = threading.Thread(target=learn_and_save)
+    monkeypatch.setattr(os, "fsync", slow_disk)
+    learn_and_save()
+    other.join()
+    assert adaptree.load(tmp_path / "model").rows_seen == model.rows_seen == 302
+
+
+@pytest.mark.slow
+def test_a_header_of_over_100_megabytes_loads():
+    fleet, key = adaptree.PerKey(adaptree.DAT()), "k" * 101_000_000
+    fleet.learn_one(key, [1.0], 2.0)
+    assert from_bytes(fingerprint(fleet))[0][key].rows_seen == 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from adaptree.base.pieces import in_pieces
 from adaptree.base.protocol import Batch, Result, Stateful
-from adaptree.base.threads import usable_cores
+from adaptree.base.threads import guard_against_fork, usable_cores
 from adaptree.errors import RowError, check_number
 from adaptree.inputs.cautions import caution_of_dates, caution_of_order
 from adaptree.inputs.rows import (
@@ -42,6 +42,7 @@ class Estimator(Stateful):
 
     def __init__(self, **options: Any) -> None:
         self._lock, self._options = threading.RLock(), options
+        guard_against_fork(self._lock)
         self._cautions: set[Any] = set()  # The columns checked so far, so that each warns once.
         vars(self).update(options)  # Each option is also a read-only attribute.
 
@@ -135,7 +136,8 @@ class Estimator(Stateful):
 
         A file already at `path` is replaced only once the new one is whole and on the disk.
         """
-        write_atomically(path, to_parts(self))
+        with self._lock:  # Until it is written, or an older state could replace a newer one.
+            write_atomically(path, to_parts(self))
 
     def _predict(
         self, X: Any, y: Any, time: Any, delay: Any, levels: np.ndarray = NOTHING
@@ -213,6 +215,7 @@ class Estimator(Stateful):
         """A shallow copy. `copy.copy` would go through a snapshot."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), **changes)
+        guard_against_fork(twin._lock)
         return twin
 
     def _arguments(self) -> list[str]:

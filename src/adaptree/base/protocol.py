@@ -116,6 +116,11 @@ class Stateful(ABC):
         return True
 
     @property
+    def bytes_to_grow(self) -> int:
+        """At most how much its arrays can grow from further rows of the columns that it knows."""
+        return 0
+
+    @property
     def sequential(self) -> bool:
         """Whether rows are consecutive steps in time, so that even one of weight 0 moves it on."""
         return False

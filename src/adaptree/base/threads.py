@@ -1,12 +1,16 @@
-"""Sharing the work of one call among threads."""
+"""Sharing the work of one call among threads, and forking a process that has threads."""
 
+import os
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from queue import Empty, SimpleQueue
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from adaptree.base.protocol import Batch, Result
 from adaptree.errors import RowError
@@ -15,6 +19,9 @@ Job = TypeVar("Job")
 Advance = Callable[[Batch], Result]
 
 ROWS_PER_THREAD = 8192  # With fewer, setting up a thread takes longer than a small model does.
+
+_MODEL_LOCKS: set[weakref.ref[Any]] = set()
+_HELD_FOR_FORK: list[ExitStack] = []
 
 
 def usable_cores() -> int:
@@ -79,3 +86,38 @@ def share(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> Non
             future.result()
     if faults:
         raise min(faults, key=lambda fault: fault.row or 0)
+
+
+def guard_against_fork(lock: Any) -> None:
+    """Make a fork wait for this lock. A child would get it held, and its model half updated."""
+    _MODEL_LOCKS.add(weakref.ref(lock, _MODEL_LOCKS.discard))
+
+
+def _before_fork() -> None:
+    """Hold every model's lock, and then the compiler's.
+
+    A wrapper's must be taken before its models'. So on a timeout all are let go, and the busy one
+    goes first in the next attempt.
+    """
+    busy: list[Any] = []
+    while True:
+        with ExitStack() as held:
+            for lock in [*reversed(busy), *filter(None, (ref() for ref in _MODEL_LOCKS.copy()))]:
+                if not lock.acquire(timeout=0.02 * 2 ** len(busy)):
+                    busy.append(lock)
+                    break
+                held.callback(lock.release)
+            else:
+                held.enter_context(global_compiler_lock)
+                return _HELD_FOR_FORK.append(held.pop_all())
+
+
+def _after_fork() -> None:
+    if _HELD_FOR_FORK:  # It is empty after Ctrl-C.
+        _HELD_FOR_FORK.pop().close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
+    )

@@ -51,6 +51,10 @@ class Wrapper(Estimator):
             return self._twin(**own, _lock=threading.RLock(), _model=self._model.spawn())
 
     @property
+    def bytes_to_grow(self) -> int:
+        return self._model.bytes_to_grow
+
+    @property
     def sequential(self) -> bool:
         return self._model.sequential
 

@@ -64,9 +64,10 @@ class Kernel:
 
     def entry(self, *arguments: Any) -> Callable[..., Any]:
         """The compiled function, for arguments like these."""
-        with _COMPILING:
-            if self not in _ENTRIES:
-                _ENTRIES[self] = self._compile(arguments)
+        if self not in _ENTRIES:
+            with _COMPILING:
+                if self not in _ENTRIES:
+                    _ENTRIES[self] = self._compile(arguments)
         return _ENTRIES[self]
 
     def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:

@@ -10,23 +10,22 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from pyspark.sql.streaming.state import GroupStateTimeout
-from pyspark.sql.types import StringType, StructType
+from pyspark.sql.types import StructType
 
 from adaptree.base.estimator import Estimator
 from adaptree.base.wrapper import check_model
 from adaptree.errors import check_number
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.keys import check_key
-from adaptree.inputs.kinds import CATEGORY, NUMBER
 from adaptree.spark import streams
 from adaptree.spark.transport import Transport, plain_key
-from adaptree.spark.worker import Load, Plan, learn_partition, predict_partition
+from adaptree.spark.worker import Load, learn_partition, predict_partition
 from adaptree.storage.files import from_bytes, to_bytes
 from adaptree.storage.snapshots import Functions, own_functions
 from adaptree.wrappers.per_key import PerKey
 
 BATCH_SIZE = "spark.sql.execution.arrow.maxRecordsPerBatch"
-STATE_BYTES_PER_BATCH = 1 << 28  # An eighth of Arrow's limit, since some models grow.
+STATE_BYTES_PER_BATCH = 1 << 28  # An eighth of Arrow's limit, since a worker holds several copies.
 
 
 def run(
@@ -105,7 +104,7 @@ def run_stream(
         milliseconds = math.ceil(1000 * check_number("timeout", seconds, 0, 1e12))
         expiry = GroupStateTimeout.ProcessingTimeTimeout
     rows = transport.rows()
-    _limit_batches(frame.sparkSession, _state_size(model, transport.plan, rows.schema))
+    _limit_batches(frame.sparkSession, _largest_state(model, transport.columns()))
 
     packed = StructType([rows.schema["key"]]).add("parcel", "binary")
     load = _loader(own_functions(model.snapshot().description))
@@ -188,15 +187,14 @@ def _check_models(models: DataFrame) -> DataFrame:
 
 
 def _in_order(rows: DataFrame, *within_key: Any) -> DataFrame:
-    return rows.repartition("key").sortWithinPartitions("key", *within_key).drop("tie")
+    return rows.repartition("key").sortWithinPartitions("key", *within_key)
 
 
-def _state_size(model: Estimator, plan: Plan, schema: StructType) -> int:
-    """Roughly the bytes of a key's model. Text takes far more room than other inputs."""
-    is_text = (isinstance(schema[column].dataType, StringType) for column in plan.inputs.values())
-    sample = model.clone()
-    sample.widen(Columns(tuple(plan.inputs), tuple(CATEGORY if t else NUMBER for t in is_text)))
-    return max(len(to_bytes(sample)), len(to_bytes(model)))
+def _largest_state(model: Estimator, columns: Columns) -> int:
+    """The bytes of a key's model, once it has all the columns and has stopped growing."""
+    wide = model.clone()
+    wide.widen(columns)
+    return max(len(to_bytes(each)) + each.bytes_to_grow for each in (wide, model))
 
 
 def _limit_batches(spark: SparkSession, state_size: int) -> None:

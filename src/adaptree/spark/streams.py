@@ -16,7 +16,16 @@ import pyarrow.compute as compute
 from pyspark.sql.streaming.state import GroupState
 
 from adaptree.base.estimator import Estimator
-from adaptree.spark.worker import Batches, Chunk, Load, Plan, in_chunks, key_spans, regroup
+from adaptree.spark.worker import (
+    Batches,
+    Chunk,
+    Load,
+    Plan,
+    in_chunks,
+    key_spans,
+    regroup,
+    shuffle_ties,
+)
 from adaptree.storage.files import to_bytes
 
 PARCEL_BYTES = 1 << 16  # Spark cuts batches by count, so no parcel may be large.
@@ -52,7 +61,7 @@ def learn_key(
         state.remove()
         return
     table = pa.Table.from_batches(_unpack(parcel for f in frames for parcel in f["parcel"]))
-    table = table.sort_by([("order", "ascending"), ("tie", "ascending")])
+    table = shuffle_ties(table.sort_by([("order", "ascending"), ("tie", "ascending")]))
     if state.exists:
         model, notes = load(expand(state.get[0]), "a key's state")
     else:

@@ -13,6 +13,8 @@ from pyspark.sql import functions as sql
 from pyspark.sql import types as kinds
 
 from adaptree.base.estimator import interval_levels, quantile_levels
+from adaptree.inputs.columns import Columns
+from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER, TIME
 from adaptree.inputs.rows import NOTHING, read_delays
 from adaptree.spark.worker import Plan
 
@@ -78,6 +80,12 @@ class Transport:
     def rows(self) -> DataFrame:
         carried = {c: self._convert(c, _portable(self._type(c))) for c in self._fields}
         return self._frame.select(*(c.alias(name) for name, c in (carried | self._roles).items()))
+
+    def columns(self) -> Columns:
+        """The inputs, as a model will know them."""
+        types = {field.name: field.dataType for field in self._fields.values()}
+        found = [_kind(types[name]) for name in self.plan.inputs]
+        return Columns(tuple(self.plan.inputs), tuple(found))
 
     def schema(self) -> kinds.StructType:
         """That of the workers' answers."""
@@ -149,8 +157,7 @@ class Transport:
         if isinstance(dtype, kinds.StringType):
             order = _text(order)
         elif isinstance(dtype, _DATES):
-            epoch = sql.lit("1970-01-01").cast("timestamp_ntz")
-            local = sql.timestamp_diff("MICROSECOND", epoch, order.cast("timestamp_ntz"))
+            local = _local_microseconds(order)
             self._roles["time"] = local / 1e6
             order = sql.unix_micros(order) if isinstance(dtype, kinds.TimestampType) else local
         else:
@@ -159,13 +166,33 @@ class Transport:
                 order = sql.when(sql.abs(time) < float("inf"), time)  # NaN is greater still.
             elif not isinstance(dtype, kinds.DecimalType):
                 order = order.cast("long")
-        # Spark gives tied rows in any order. A hash fixes one that says nothing of the target.
-        tie = sql.xxhash64(sql.lit(0), *(column for column in self._fields if column in used))
+        # Spark gives tied rows in any order. The workers' `shuffle_ties` makes one from this hash.
+        tie = sql.xxhash64(order, *(column for column in self._fields if column in used))
         self._roles |= {"order": order, "tie": tie}
 
 
 def plain_key(column: Column, dtype: kinds.DataType) -> Column:
     return _text(column) if isinstance(dtype, kinds.StringType) else column.cast("long")
+
+
+def _kind(dtype: kinds.DataType) -> int:
+    if isinstance(dtype, kinds.StringType):
+        return CATEGORY
+    return (
+        DATETIME
+        if isinstance(dtype, _DATES)
+        else TIME
+        if isinstance(dtype, _TIME_OF_DAY)
+        else NUMBER
+    )
+
+
+def _local_microseconds(time: Column) -> Column:
+    """Since 1970, on the local clock. Spark's `timestamp_diff` would go through a time zone."""
+    time = time.cast("timestamp_ntz")
+    hours = sql.unix_date(time.cast("date")).cast("long") * 24 + sql.hour(time)
+    within_minute = (sql.extract(sql.lit("SECOND"), time) * 10**6).cast("long")
+    return (hours * 60 + sql.minute(time)) * (60 * 10**6) + within_minute
 
 
 def _text(column: Column) -> Column:

@@ -74,6 +74,47 @@ def key_spans(table: pa.Table) -> list[tuple[Key | None, slice]]:
     return list(zip(runs.values.to_pylist(), spans, strict=True))
 
 
+def shuffle_ties(table: pa.Table) -> pa.Table:
+    """Put rows that share a key and a place in the order in a random order, the same in each run.
+
+    They come sorted by `tie`, a hash of their values, so equal rows come in runs, from which a
+    model could predict noise. Here each row's number among its equals is hashed too.
+    """
+    if (starts := _starts(table, "key", "order")).all():
+        return table
+    rows = np.arange(len(table))
+    copies = rows - np.maximum.accumulate(rows * (starts | _starts(table, "tie")))
+    # SplitMix64, which is seeded by the hash and steps once for each copy.
+    mixed = table["tie"].to_numpy().view(np.uint64) + copies.astype(np.uint64) * 0x9E3779B97F4A7C15
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+        mixed = (mixed ^ mixed >> shift) * factor
+    return table.take(np.lexsort((mixed, starts.cumsum())))
+
+
+def _starts(table: pa.Table, *names: str) -> np.ndarray:
+    """Whether each row differs from the one before in any of these columns. A null always does."""
+    starts = np.arange(len(table)) == 0
+    for column in table.select(names).columns:
+        starts[1:] |= compute.not_equal(column[1:], column[:-1]).fill_null(True).to_numpy()
+    return starts
+
+
+def _with_whole_ties(batches: Batches) -> Iterator[pa.Table]:
+    """As `in_chunks`, but never cut between rows that tie."""
+    waiting: list[pa.Table] = []
+    for table in in_chunks(batches):
+        before = [part[-1:] for part in waiting[-1:]]
+        starts = _starts(pa.concat_tables([*before, table]), "key", "order")[len(before) :]
+        if starts.any():
+            cut = np.flatnonzero(starts)[-1]
+            if len(whole := pa.concat_tables([*waiting, table[:cut]])):
+                yield whole
+            waiting, table = [], table[cut:]
+        waiting.append(table)
+    if waiting:
+        yield pa.concat_tables(waiting)
+
+
 class Chunk:
     """Rows that are in order within each key, and what becomes of each."""
 
@@ -168,7 +209,7 @@ def learn_partition(plan: Plan, start: Estimator, saving: bool, batches: Batches
     """The answers. If `saving`, each key's last row also has its `model`."""
     plan = plan.for_model(start, learning=True)
     model, current = start, None
-    for table, following in pairwise(chain(in_chunks(batches), [None])):
+    for table, following in pairwise(chain(map(shuffle_ties, _with_whole_ties(batches)), [None])):
         chunk, unfinished = Chunk(plan, table), following and following["key"][0].as_py()
         for key, span in key_spans(table):
             if key != current:
@@ -215,7 +256,7 @@ def _predict_key(plan: Plan, load: Load, tables: Iterator[pa.Table]) -> Iterator
         return
     plan = plan.for_model(model, learning=False)
     # A free run changes nothing, so it could not go on from one call to the next.
-    for table in [pa.concat_tables(tables)] if model.sequential else tables:
+    for table in [shuffle_ties(pa.concat_tables(tables))] if model.sequential else tables:
         chunk = Chunk(plan, table)
         chunk.advance(model)
         yield chunk.answers()

@@ -15,6 +15,8 @@ from adaptree.storage.snapshots import Blanks, Functions, Saveable, Snapshot, by
 _BLANK_CHECKSUM = b"0" * 64
 _LENGTH_BYTES = 8  # A safetensors file starts with the length of its JSON header.
 _HEADER_START = b'{"__metadata__":{"adaptree"'
+_TYPES = {"BOOL": "?"} | {f"{k.upper()}{8 * n}": f"<{k}{n}" for k in "fiu" for n in (1, 2, 4, 8)}
+_MALFORMED = (LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 
 Parts = list[bytes | memoryview]
 
@@ -57,14 +59,13 @@ def from_bytes(
     data: bytes, source: str = "the model", functions: Functions = (), blanks: Blanks | None = None
 ) -> tuple[Any, dict[str, Any]]:
     """The model and the notes in a saved file. `source` names it in errors."""
-    import safetensors.numpy
-
     head = data[: _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES], "little")]
     damaged = f"{source} is damaged or cut short"
     try:
-        contents = json.loads(json.loads(head[_LENGTH_BYTES:])["__metadata__"]["adaptree"])
+        entries = json.loads(head[_LENGTH_BYTES:])
+        contents = json.loads(entries.pop("__metadata__")["adaptree"])
         version, checksum = int(contents["version"]), contents["checksum"].encode()
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except (ValueError, *_MALFORMED):
         ours = head.startswith(_HEADER_START, _LENGTH_BYTES)
         raise ValueError(damaged if ours else f"{source} is not a saved adaptree model") from None
     check_version(version, source)
@@ -72,10 +73,10 @@ def from_bytes(
     if _checksum([blank, memoryview(data)[len(head) :]]) != checksum:
         raise ValueError(f"{damaged}: its checksum does not match")
     try:
-        snapshot = Snapshot(contents["model"], safetensors.numpy.load(data), version)
+        snapshot = Snapshot(contents["model"], _read_arrays(entries, data, len(head)), version)
         del data  # Frees the file's bytes before the model takes as much again.
         return revive(snapshot, functions, blanks), dict(contents["notes"])
-    except (LookupError, TypeError, AttributeError, safetensors.SafetensorError) as error:
+    except _MALFORMED as error:
         raise ValueError(f"{source} is not a valid model: {error!r}") from error
     except ValueError as error:
         raise ValueError(f"{source} cannot be loaded: {error}") from error
@@ -94,6 +95,18 @@ def _lay_out(arrays: Arrays, metadata: dict[str, str]) -> Parts:
     header = json.dumps(entries, separators=(",", ":")).encode()
     header += b" " * (-len(header) % _LENGTH_BYTES)
     return [len(header).to_bytes(_LENGTH_BYTES, "little") + header, *views]
+
+
+def _read_arrays(entries: dict[str, Any], data: bytes, start: int) -> Arrays:
+    """The library refuses a header of over 100 MB, which a large fleet can have."""
+    arrays, end = {}, 0
+    for name, entry in sorted(entries.items(), key=lambda item: item[1]["data_offsets"]):
+        kind, shape = np.dtype(_TYPES[entry["dtype"]]), entry["shape"]
+        view = np.ndarray(shape, kind, data, start + end)
+        if entry["data_offsets"] != [end, end := end + view.nbytes]:
+            raise ValueError(f"its array {name} is not where its header says")
+        arrays[name] = view.copy()
+    return arrays
 
 
 def _checksum(parts: Iterable[bytes | memoryview]) -> bytes:

@@ -136,6 +136,11 @@ class Delayed(Wrapper):
         """Each known column's kind, with those of the rows that wait."""
         return self._model.columns | self._queue.columns.kind_names
 
+    @property
+    def bytes_to_grow(self) -> int:
+        numbers = self.delay * (FIRST_VALUE + len(self.columns)) + WINDOW + REFRESH
+        return self._model.bytes_to_grow + self._queue.rows.itemsize * numbers
+
     def predict_one(self, x: Any = None, *, delay: float | None = None) -> float:
         with self._lock:
             is_plain = delay is None or (type(delay) is int and delay >= 0)

@@ -7,7 +7,7 @@ import copy
 import heapq
 import json
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -310,15 +310,16 @@ def advance_each(
 
 
 def pack(members: Mapping[Key, Stateful]) -> Snapshot:
-    """The models as a few large arrays. Those that are described alike form a stack.
+    """The models as a few large arrays. Those of one description and shape form a stack.
 
     Each array is copied once, so this takes little more memory than the models do.
     """
-    numbers: dict[str, int] = {}
+    numbers: dict[tuple[Any, ...], int] = {}
     stacks, layers = [], dict[str, tuple[bytearray, np.ndarray]]()
     for member in members.values():
         description, arrays, _ = member.snapshot()
-        stacks.append(numbers.setdefault(json.dumps(_learned(description)), len(numbers)))
+        form = json.dumps(_learned(description)), *((n, a.shape) for n, a in arrays.items())
+        stacks.append(numbers.setdefault(form, len(numbers)))
         for name, array in arrays.items():
             layers.setdefault(f"{stacks[-1]}/{name}", (bytearray(), array))[0].extend(array.data)
     counts = np.bincount(np.array(stacks, np.int64))
@@ -327,7 +328,7 @@ def pack(members: Mapping[Key, Stateful]) -> Snapshot:
         for name, (data, like) in layers.items()
     }
     return Snapshot(
-        {"keys": list(members), "stacks": list(map(json.loads, numbers))},
+        {"keys": list(members), "stacks": [json.loads(form[0]) for form in numbers]},
         arrays | {"stacks": np.array(stacks, np.int64)},
     )
 
@@ -336,7 +337,11 @@ def unpack(packed: Snapshot, template: Estimator) -> dict[Key, Estimator]:
     descriptions = packed.description["stacks"]
     if descriptions and "names" in descriptions[0]:
         descriptions = [_from_columns(columns, template) for columns in descriptions]
-    stacks = [_unstack(packed.part({}, f"{n}/").arrays) for n in range(len(descriptions))]
+    by_prefix: dict[str, Arrays] = defaultdict(dict)
+    for name, array in packed.arrays.items():
+        prefix, _, inner_name = name.partition("/")
+        by_prefix[prefix][inner_name] = array
+    stacks = [_unstack(by_prefix[str(n)]) for n in range(len(descriptions))]
     members = {}
     for key, n in zip(packed.description["keys"], packed.arrays["stacks"].tolist(), strict=True):
         member = members[check_key(key)] = template.spawn()
