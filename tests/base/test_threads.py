@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from adaptree import Delayed, Forest, Lagged, LinearFilter, PerKey
 from adaptree.base import estimator
-from adaptree.base.threads import ROWS_PER_THREAD
+from adaptree.base.threads import ROWS_PER_THREAD, cpu_quota, usable_cores
 from adaptree.engine.state import Engine
 from adaptree.errors import DivergenceError
 from tests.inputs.test_inputs import mixed_rows
@@ -113,3 +114,27 @@ def test_a_forked_child_gets_whole_models_from_busy_threads():
         stop.set()
         for thread in busy:
             thread.join()
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({}, np.inf),
+        ({"cpu.max": "max 100000\n"}, np.inf),
+        ({"cpu.max": "150000 100000\n"}, 1.5),
+        ({"pod/cpu.max": "50000 100000\n", "pod/job/cpu.max": "400000 100000\n"}, 0.5),
+        ({"cpu/cpu.cfs_quota_us": "200000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, np.inf),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(files, quota, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": "1:cpu:/\n0::/pod/job\n"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr("adaptree.base.threads.cpu_quota", partial(cpu_quota, tmp_path))
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 64)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    assert usable_cores() == min(np.ceil(quota), 64)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "64")
+    assert usable_cores() == 64

@@ -1,11 +1,14 @@
 """Sharing the work of one call among threads, and forking a process that has threads."""
 
+import math
 import os
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -26,7 +29,22 @@ _HELD_FOR_FORK: list[ExitStack] = []
 
 def usable_cores() -> int:
     """All that the process may use, unless NUMBA_NUM_THREADS says otherwise, as under joblib."""
-    return numba.config.NUMBA_NUM_THREADS
+    cores = numba.config.NUMBA_NUM_THREADS
+    return cores if "NUMBA_NUM_THREADS" in os.environ else math.ceil(min(cores, cpu_quota()))
+
+
+@cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux grants the process's control group, as in a container."""
+    mount, own, quotas = root / "sys/fs/cgroup", Path(), [math.inf]
+    with suppress(OSError, IndexError):
+        own = Path((root / "proc/self/cgroup").read_text().split("0::/")[1].partition("\n")[0])
+    version_2 = [[mount / group / "cpu.max"] for group in (own, *own.parents)]
+    for files in *version_2, [mount / "cpu/cpu.cfs_quota_us", mount / "cpu/cpu.cfs_period_us"]:
+        with suppress(OSError, ValueError):  # No limit is "max", or in version 1 negative.
+            quota, period = map(int, " ".join(file.read_text() for file in files).split())
+            quotas += [quota / period] * (quota > 0)
+    return min(quotas)
 
 
 def predict_in_parts(batch: Batch, own: Advance, make: Callable[[], Advance]) -> Result:

@@ -7,6 +7,7 @@ once as a table of words, and a kernel reads each field from there as it needs i
 
 import ctypes
 import hashlib
+from functools import reduce
 from typing import Any, Self
 
 import numba
@@ -23,6 +24,7 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
+from numba.np.numpy_support import as_dtype
 
 from adaptree.simd.lanes import address_of
 
@@ -120,12 +122,18 @@ def _read_field(context: Any, builder: Any, table: _Table, address: Any, name: s
     if not isinstance(kind, types.Array):
         model = context.data_model_manager[kind]
         return model.from_data(builder, word(0, model.get_data_type()))
-    array, shape = context.make_array(kind)(context, builder), [*map(word, range(1, 1 + kind.ndim))]
-    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    shape = [*map(word, range(1, 1 + kind.ndim))]
+    strides = [_WORD(as_dtype(kind.dtype).itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
-    data = word(0, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-    )
-    return array._getvalue()
+    # Numba's own way to build an array goes through memory, and takes far longer to compile.
+    model = context.data_model_manager[kind]
+    place_of, array = model.get_field_position, model.get_value_type()(None)
+    data = word(0, array.type.elements[place_of("data")])
+    size = reduce(builder.mul, shape or [_WORD(1)])
+    for field, value in ("data", data), ("itemsize", strides[-1]), ("nitems", size):
+        array = builder.insert_value(array, value, place_of(field))
+    for axis in range(kind.ndim):
+        array = builder.insert_value(array, shape[axis], [place_of("shape"), axis])
+        array = builder.insert_value(array, strides[axis], [place_of("strides"), axis])
+    return array
