@@ -23,9 +23,10 @@ forecaster.forecast()
 
 
 @pytest.mark.slow
-def test_after_it_nothing_is_left_to_compile(tmp_path, monkeypatch):
+def test_after_it_nothing_is_left_to_compile(tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     command.compile(["forest", "forecaster"], portable=True)
+    assert "slower way" not in capfd.readouterr().err
     files = sorted(tmp_path.rglob("*"))
     done = subprocess.run([sys.executable, "-c", USES], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numba.core import config
 from numba.core.compiler_lock import global_compiler_lock
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptree
 from adaptree.simd import cache, compiling
@@ -186,6 +186,15 @@ def test_elements_and_arithmetic_are_compiled_as_python_has_them(kind):
     Kernel(visit, cache=False)(*found)
     visit(*expected)
     assert_allclose(np.append(*found), np.append(*expected), rtol=1e-5)
+    assert compiling._uses_own_pipeline
+
+
+@pytest.mark.parametrize("numbers", [(1.5, np.nan, 2.5), (np.nan, 1.0, 2.0), (3.0, -1.0, 0.5)])
+def test_min_and_max_are_pythons(numbers):
+    def extremes(a, b, c):
+        return min(a, b, c), max(a, b, c), max(np.float32(a), 2), min((b, c)), min(int(c), 1)
+
+    assert_array_equal(Kernel(extremes, cache=False)(*numbers), extremes(*numbers))
     assert compiling._uses_own_pipeline
 
 

@@ -217,7 +217,7 @@ def _compile_either_way(function: Any, kinds: Kinds, options: dict[str, Any]) ->
     except BaseException:
         _uses_own_pipeline = True  # The fault lies in the function.
         raise
-    _LOG.info("Numba %s compiles in its own, slower way, after %s", numba.__version__, reason)
+    _LOG.warning("Numba %s compiles in its own, slower way, after %s", numba.__version__, reason)
     return result
 
 

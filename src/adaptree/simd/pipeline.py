@@ -8,12 +8,15 @@ All of this rests on Numba's private classes. If it fails, `compiling` does with
 import copy
 import operator
 from functools import cache, partial
+from itertools import repeat
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba import types
 from numba.core import cgutils, codegen, compiler, lowering, typed_passes
 from numba.core.compiler_machinery import register_pass
+from numba.core.typing.templates import AbstractTemplate
+from numba.extending import lower_builtin
 from numba.np import arrayobj
 
 # Kernels have no closures, array expressions, `with`, literals on demand or references to count.
@@ -142,13 +145,49 @@ def _signature(resolve: Any, function: Any, arguments: Any, keywords: Any) -> An
     return _SIGNATURES[key]
 
 
+@cache
+def _extremum(builtin: Any, general: Any) -> Any:
+    """The type of `min` or `max`, for which Numba would compile a function at each set of types."""
+    beats = operator.lt if builtin is min else operator.gt
+
+    class OfNumbers(AbstractTemplate):
+        key = builtin
+
+        def generic(self, kinds: Any, keywords: Any) -> Any:
+            if len(kinds) > 1 and all(isinstance(kind, types.Number) for kind in kinds):
+                return self.context.unify_types(*kinds)(*kinds)
+            return None
+
+        def get_impl_key(self, _: Any) -> Any:
+            return OfNumbers
+
+    @lower_builtin(OfNumbers, types.VarArg(types.Number))
+    def choose(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = signature.return_type
+        is_better = context.get_function(beats, types.boolean(kind, kind))
+        best, *others = map(partial(context.cast, builder), values, signature.args, repeat(kind))
+        for value in others:
+            best = builder.select(is_better(builder, (value, best)), value, best)
+        return best
+
+    return types.Function((OfNumbers, *general.templates))
+
+
+def _value_type(resolve: Any, value: Any) -> Any:
+    return _extremum(value, resolve(value)) if value is min or value is max else resolve(value)
+
+
+def _run_pass(analysis: Any, _: int, compiler_pass: Any, state: Any) -> None:
+    """Without Numba's events, timers and checks around each."""
+    compiler_pass.analysis = analysis
+    compiler_pass.run_pass(state)
+
+
 class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
-        typing = self.state.typingctx
-        self.state.typingctx = copy.copy(typing)
-        self.state.typingctx.resolve_function_type = partial(
-            _signature, typing.resolve_function_type
-        )
+        typing = self.state.typingctx = copy.copy(self.state.typingctx)
+        typing.resolve_function_type = partial(_signature, typing.resolve_function_type)
+        typing.resolve_value_type = partial(_value_type, typing.resolve_value_type)
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.passes = [
             (_Lowering if kind is typed_passes.NativeLowering else kind, description)
@@ -156,6 +195,7 @@ class _Pipeline(compiler.CompilerBase):
             if kind.name() not in _UNUSED_PASSES
         ]
         passes.finalize()
+        passes._runPass = partial(_run_pass, passes._analysis)
         return [passes]
 
 
