@@ -221,6 +221,11 @@ def _compile_either_way(function: Any, kinds: Kinds, options: dict[str, Any]) ->
     return result
 
 
+# CPython maps and unmaps memory at each call that crosses the end of a small block of frames, which
+# the compiler's deep calls do all the time. This frame is so large that its block holds them all.
+_compile_either_way.__code__ = _compile_either_way.__code__.replace(co_stacksize=1 << 17)
+
+
 def _pipeline(kind: str) -> Callable[..., Any]:
     """Stands in for a class of `pipeline`, which a later Numba may not even let us import."""
 
