@@ -1,7 +1,9 @@
 import errno
+import hashlib
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import threading
@@ -14,7 +16,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import adaptree
-from adaptree.storage.files import from_bytes, to_bytes
+from adaptree.storage.files import from_bytes, to_bytes, to_parts
 from tests.models import curved, fingerprint
 
 
@@ -201,3 +203,22 @@ def test_a_header_of_over_100_megabytes_loads():
     fleet, key = adaptree.PerKey(adaptree.DAT()), "k" * 101_000_000
     fleet.learn_one(key, [1.0], 2.0)
     assert from_bytes(fingerprint(fleet))[0][key].rows_seen == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"shape": shape} for shape in ([10**12], [-1], [10**30], [1.5], None)),
+        *({"data_offsets": offsets} for offsets in ([0, 8], [], "a")),
+        *({"dtype": kind} for kind in ("F8", "O", [])),
+    ],
+    ids=str,
+)
+def test_a_wrong_header_with_a_right_checksum_is_refused(model, change):
+    header, *arrays = to_parts(model)
+    entries = json.loads(re.sub(rb"[0-9a-f]{64}", b"0" * 64, header[8:]))
+    entries["stream.tally"] |= change
+    header = json.dumps(entries).encode()
+    data = b"".join([len(header).to_bytes(8, "little"), header, *arrays])
+    with pytest.raises(ValueError, match=r"not a valid model|cannot be loaded"):
+        from_bytes(data.replace(b"0" * 64, hashlib.sha256(data).hexdigest().encode(), 1))

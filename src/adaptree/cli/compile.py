@@ -26,7 +26,7 @@ def compile(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[MODEL...]",
+            metavar="MODEL",
             help=f"Of {', '.join(MODELS)}. Default: all, but without the trees' extensions.",
         ),
     ] = None,
