@@ -1,9 +1,12 @@
 import errno
+import hashlib
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 from types import SimpleNamespace
@@ -13,7 +16,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import adaptree
-from adaptree.storage.files import from_bytes, to_bytes
+from adaptree.storage.files import from_bytes, to_bytes, to_parts
 from tests.models import curved, fingerprint
 
 
@@ -162,3 +165,60 @@ def test_saving_keeps_a_link_and_the_files_permissions(model, tmp_path):
     model.save(link)
     assert link.is_symlink()
     assert (real.stat().st_mode & 0o777, real.read_bytes()) == (0o600, fingerprint(model))
+
+
+@pytest.mark.skipif(os.name == "nt" or os.geteuid() != 0, reason="only root may give files away")
+def test_a_save_by_root_keeps_the_owner(model, tmp_path):
+    model.save(path := tmp_path / "model")
+    os.chown(path, 1234, 5678)
+    model.save(path)
+    assert (path.stat().st_uid, path.stat().st_gid) == (1234, 5678)
+
+
+@pytest.mark.parametrize("name", ["x" * 255, "木" * 83, "🌳" * 63], ids=len)
+def test_the_longest_names_can_be_saved_to(model, tmp_path, name):
+    model.save(tmp_path / name)
+    assert (tmp_path / name).read_bytes() == fingerprint(model)
+
+
+def test_of_two_threads_that_save_the_later_state_wins(model, tmp_path, monkeypatch):
+    def learn_and_save():
+        model.learn(*curved(1))
+        model.save(tmp_path / "model")
+
+    def slow_disk(_):
+        monkeypatch.undo()
+        other.start()
+        other.join(0.2)
+
+    other = threading.Thread(target=learn_and_save)
+    monkeypatch.setattr(os, "fsync", slow_disk)
+    learn_and_save()
+    other.join()
+    assert adaptree.load(tmp_path / "model").rows_seen == model.rows_seen == 302
+
+
+@pytest.mark.slow
+def test_a_header_of_over_100_megabytes_loads():
+    fleet, key = adaptree.PerKey(adaptree.DAT()), "k" * 101_000_000
+    fleet.learn_one(key, [1.0], 2.0)
+    assert from_bytes(fingerprint(fleet))[0][key].rows_seen == 1
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"shape": shape} for shape in ([10**12], [-1], [10**30], [1.5], None)),
+        *({"data_offsets": offsets} for offsets in ([0, 8], [], "a")),
+        *({"dtype": kind} for kind in ("F8", "O", [])),
+    ],
+    ids=str,
+)
+def test_a_wrong_header_with_a_right_checksum_is_refused(model, change):
+    header, *arrays = to_parts(model)
+    entries = json.loads(re.sub(rb"[0-9a-f]{64}", b"0" * 64, header[8:]))
+    entries["stream.tally"] |= change
+    header = json.dumps(entries).encode()
+    data = b"".join([len(header).to_bytes(8, "little"), header, *arrays])
+    with pytest.raises(ValueError, match=r"not a valid model|cannot be loaded"):
+        from_bytes(data.replace(b"0" * 64, hashlib.sha256(data).hexdigest().encode(), 1))
