@@ -134,11 +134,26 @@ def test_an_impossible_day_among_numbers_is_refused_by_its_line(cli, sales, patt
 
 
 def test_counts_of_the_size_of_a_spreadsheets_dates_can_stay_numbers(cli):
-    pd.DataFrame({"time": range(45000, 45030), "y": 1}).to_csv("y.csv", index=False)
+    pd.DataFrame({"date": range(45000, 45030), "y": 1}).to_csv("y.csv", index=False)
     line = "forecast y.csv --target y --horizon 1"
     assert cli(line).csv()["time"][0] == "2023-04-14"
-    assert cli(line, "--numbers", "time", "--save", "model").csv()["time"][0] == 45030
+    assert cli(line, "--numbers", "date", "--save", "model").csv()["time"][0] == 45030
     assert cli(line, "--resume", "model", "--continue").csv()["time"][0] == 45030
+
+
+@pytest.mark.parametrize(("first", "step"), [(45_000, 1), (34_200, 30), (200_101, 1)])
+def test_a_count_stays_a_count(cli, first, step):
+    pd.DataFrame({"time": first + step * np.arange(60), "y": 1}).to_csv("y.csv", index=False)
+    assert cli("forecast y.csv --target y --horizon 1").csv()["time"][0] == first + 60 * step
+
+
+def test_a_few_later_weeks_are_not_taken_for_months(cli):
+    weeks = pd.date_range("2023-01-02", periods=55, freq="W-MON").strftime("%G%V")
+    rows, line = pd.DataFrame({"period": weeks, "y": 1}), "forecast y.csv --target y --horizon 1"
+    rows[:52].to_csv("y.csv", index=False)
+    assert cli(line, "--save", "model").status == 0
+    rows[52:].to_csv("y.csv", index=False)
+    assert cli(line, "--resume", "model").csv()["period"][0] == 202404
 
 
 def test_a_word_matters_only_in_a_column_that_is_used(cli, sales):

@@ -341,8 +341,10 @@ def test_a_stream_goes_on_after_a_mistyped_time_and_after_a_long_pause(new):
     [("MS", form) for form in ("%B %Y", "%b-%Y", "%Y %b", "%YM%m", "%Y-%m", "%Y/%m")]
     + [("W-MON", "%G-W%V"), ("W-MON", "%GW%V"), ("YS", "%Y"), ("D", "%Y%m%d")]
     + [("QS", lambda t: f"{t.year}Q{t.quarter}"), ("QS", lambda t: f"Q{t.quarter} {t.year}")]
-    + [("QS", lambda t: 10 * t.year + t.quarter), ("D", lambda t: t.toordinal() - 693_594)]
-    + [("MS", lambda t: t.toordinal() - 693_594), ("W-MON", lambda t: int(f"{t:%G%V}"))]
+    + [("QS", lambda t: 10 * t.year + t.quarter)]
+    + [(frequency, lambda t: t.toordinal() - 693_594) for frequency in ("MS", "ME", "QS", "B")]
+    + [("h", lambda t: round(t.toordinal() - 693_594 + t.hour / 24, 4))]
+    + [("W-MON", lambda t: int(f"{t:%G%V}"))]
     + [("MS", lambda t: int(f"{t:%Y%m}")), ("D", lambda t: int(f"{t:%Y%m%d}"))]
     + [("h", lambda t: int(f"{t:%Y%m%d%H}")), ("h", lambda t: int(f"{t:%Y%m%d%H%M}"))],
 )
@@ -356,11 +358,23 @@ def test_dates_as_text_and_as_numbers(new, frequency, spell):
 
 def test_an_impossible_day_among_numbers_is_refused(new):
     numbers = pd.date_range("2024-01-01", periods=60).strftime("%Y%m%d").astype(int).tolist()
-    with pytest.raises(ValueError, match=r"row 60: .* YYYYMMDD, but 20240230"):
+    with pytest.raises(ValueError, match=r"row 60: .* 20240230.* YYYYMMDD"):
         new(1).learn(None, noise(61), time=[*numbers, 20240230])
 
 
-@pytest.mark.parametrize(("first", "step"), [(0, 1), (200_000, 1), (0, 600), (40_000, 60)])
+@pytest.mark.parametrize(("name", "step"), [("Date", None), ("t", "1d")])
+def test_evenly_spaced_serial_numbers_are_dates_if_the_name_or_the_step_says_so(new, name, step):
+    rows = pd.DataFrame({name: range(45_000, 45_030)})
+    for X, time in (rows, name), (None, rows[name]):
+        forecaster = new(1, step=step)
+        forecaster.learn(X, noise(30), time=time)
+        assert forecaster.forecast().time[0] == np.datetime64("2023-04-14")
+
+
+@pytest.mark.parametrize(
+    ("first", "step"),
+    [(0, 1), (200_000, 1), (200_101, 1), (0, 600), (40_000, 60), (40_000, 1), (40_000, 30)],
+)
 def test_a_count_that_passes_through_numbers_like_dates_stays_a_count(new, first, step):
     forecaster, counts = new(1, seasons=[]), first + step * np.arange(201)
     for part in np.split(counts[:200], 2):

@@ -59,6 +59,25 @@ def test_an_incomplete_step_is_not_learned_as_a_low_one(new, days, step, length)
     assert times[-1] < result.time[0] <= times[-1] + pd.Timedelta(days=length + 1)
 
 
+@pytest.mark.parametrize(
+    ("times", "step", "following"),
+    [
+        (["2024-03-01 13:58"], None, "2024-03-02"),
+        (["2024-03-01 13:58"], "1w", "2024-03-04"),
+        (["2024-03-05"], "1mo", "2024-04-01"),
+        (["2024-02-02", "2024-03-01"], None, "2024-03-02"),
+        (["2024-02-02", "2024-03-01"], "1w", "2024-03-04"),
+        (["2024-02-23", "2024-03-01"], "1w", "2024-03-08"),
+    ],
+)
+def test_a_few_receipts_do_not_move_the_start_of_a_step(new, times, step, following):
+    forecaster = new(1, aggregate="sum", step=step)
+    forecaster.learn(None, np.ones(len(times)), time=pd.to_datetime(times))
+    result = forecaster.forecast()
+    assert result.time[0] == np.datetime64(following)
+    assert 0 <= result.prediction[0] <= 1
+
+
 def test_a_complete_last_step_counts_and_half_a_day_does_not(new):
     times, y = receipts(0, 60, 200)
     half, doubled = times < "2024-02-26 12:00", np.where(times >= "2024-02-26", 2 * y, y)

@@ -23,18 +23,20 @@ from adaptree.evaluation.series import (
     forecast_series,
     time_texts,
 )
-from adaptree.evaluation.time_columns import Times, find_time, read_time, zone_of
+from adaptree.evaluation.time_columns import Expected, Times, find_time, read_time, zone_of
 from adaptree.evaluation.timetable import NO_KEY, Timetable
 from adaptree.forecaster import Forecaster
+from adaptree.forecaster.model import numbering_of
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER
 from adaptree.inputs.rows import Name
-from adaptree.inputs.times import TIME_NAME
+from adaptree.inputs.times import TIME_NAME, WEEK
 from adaptree.option_names import option
 from adaptree.tables import Table
 from adaptree.tables.base import listed, quoted
 from adaptree.tables.cells import folded
 
 MANY_REPEATS = 0.2  # Of the rows. More suggest several series, or a time that is too coarse.
+STRAY_SHARE = 0.01  # Of the rows. So few, after a long gap, do not show where the file ends.
 KEYS_PER_PROCESS = 150  # Fewer are done before a process has started.
 KEYS_PER_JOB = 25
 ROWS_FOR_THREADS = 1000  # Of a series. Shorter ones take mostly Python, which threads cannot share.
@@ -102,6 +104,7 @@ class _Job:
         self._zone = zone_of(self.times, table) if self.times else None
         self._spans = self._split()
         self._inputs = self._choose_inputs()
+        self._end = self._find_end()
         used = {name for names in self._inputs.values() for name in names}
         numbers = {
             str(n): rows.column(n) for n in rows.X.names if n in used and rows.kind(n) == NUMBER
@@ -120,8 +123,10 @@ class _Job:
                 f"{option('time')} names the time."
             )
             return None
+        numbering, dates = numbering_of(next(iter(self._members.values()), self._template))
+        expected = Expected(plain or names[0] in self._request.numbers, dates, numbering)
         try:
-            times = read_time(rows.X, names, plain or names[0] in self._request.numbers)
+            times = read_time(rows.X, names, expected)
         except RowError as error:
             raise at_line(error, rows.lines, self._table.place) from None
         reading = f", read as {times.reading}" * bool(times.reading)
@@ -238,10 +243,28 @@ class _Job:
                 f"{option('time', 'date,hour')}."
             )
 
+    def _find_end(self) -> float | None:
+        """For sums: the last time with a target in any series, up to which all are complete.
+
+        A few rows long after the rest may be mistyped, and must not fill every series with zeros.
+        """
+        if not (self._adds_up and self.times):
+            return None
+        valued = self._rows.times[~np.isnan(self._rows.y) & (self._rows.w > 0)]
+        if not len(times := np.sort(np.append(valued, list(self._latest.values())))):
+            return None
+        bulk, gaps = int((1 - STRAY_SHARE) * (len(times) - 1)), np.diff(times, append=np.inf)
+        is_long = gaps[bulk:] > max(2 * gaps[:bulk].max(initial=0), WEEK)
+        return float(times[bulk + is_long.argmax()])
+
     def _series(self, key: str) -> Series:
         start, end, stop = self._spans[key]
         past = self._rows.take(slice(start, end)).with_columns(self._inputs[key])
-        return Series(key, start, past, self._rows.take(slice(end, stop)), self._zone)
+        future, until = self._rows.take(slice(end, stop)), self._end
+        if until is not None and (future.times <= until).any():  # A blank is unknown, and not 0.
+            until = None
+        numbering = self.times.numbering if self.times else None
+        return Series(key, start, past, future, self._zone, numbering, until)
 
     def _check_key_count(self) -> None:
         limit, new = self._request.max_keys, self._spans.keys() - self._members.keys()
@@ -331,6 +354,11 @@ def _odd_keys(results: Sequence[SeriesForecast]) -> Iterator[str]:
     dated = [series for series in results if series.summary.step]
     last = max(dated, key=lambda series: series.summary.latest, default=results[0])
     latest, start = last.summary.latest, last.forecast.time[0]
+    if padded := [series.key for series in results if series.is_padded]:
+        yield (
+            f"the rows of {listed(padded)} end before the others. The steps since then were taken "
+            "as 0. If they are unknown, give the key a row with a blank target after its last."
+        )
     if early := [s.key for s in dated if latest >= s.forecast.time[0] < start]:
         yield (
             f"the rows run to {time_texts(np.array([latest]))[0]}, but not for {listed(early)}. "

@@ -4,16 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from adaptree.base.protocol import Batch
 from adaptree.errors import RowError
 from adaptree.evaluation.timetable import Timetable
 from adaptree.forecaster import Forecast, Forecaster, Summary
 from adaptree.forecaster.clock import read_step
+from adaptree.forecaster.model import with_zeros_until
 from adaptree.inputs.kinds import KIND_NAMES, MISSING
 from adaptree.inputs.rows import NOTHING, Name, Rows
-from adaptree.inputs.times import as_dates, read_times
+from adaptree.inputs.times import Times
 
 ROWS_PER_CALL = 20_000
 INNER_COVERAGE = 0.5
@@ -27,6 +27,8 @@ class Series(NamedTuple):
     past: Timetable  # With just the columns to learn from.
     future: Timetable
     zone: str | None  # Of the times, which are on its clock.
+    numbering: str | None  # How the file's numbers stood for them.
+    zeros_until: float | None  # The time up to which a sum with no row is 0, if that is known.
 
 
 class Drawing(NamedTuple):
@@ -45,6 +47,7 @@ class SeriesForecast(NamedTuple):
     rows: int  # Learned, in earlier runs too.
     closed_rows: int  # Left out, since they lay in steps that are usually closed.
     unknown_steps: int  # How many future steps lacked the value of a known column.
+    is_padded: bool  # Whether steps after its last row were taken as 0.
     drawing: Drawing | None
 
     @property
@@ -67,14 +70,11 @@ def forecast_series(
     past, skipped = series.past, forecaster.rows_skipped
     for start in range(0, len(past), ROWS_PER_CALL):
         part = past.take(slice(start, start + ROWS_PER_CALL))
-        times = NOTHING if np.isnan(part.times[0]) else part.times
-        if series.zone:
-            local = pl.Series(as_dates(times)).dt.replace_time_zone(
-                series.zone, ambiguous="earliest"
-            )
-            times = read_times(local, len(part))
+        times = part.times.view(Times)
+        times.zone, times.numbering = series.zone, series.numbering
+        given = NOTHING if np.isnan(times[0]) else times
         try:
-            forecaster.advance(Batch(part.X, part.y, part.w, learning=True, times=times))
+            forecaster.advance(Batch(part.X, part.y, part.w, learning=True, times=given))
         except RowError as error:
             problem = f"for the key {series.key!r}, " * bool(series.key) + error.problem
             row = series.first_row + start + (error.row or 0)
@@ -83,6 +83,9 @@ def forecast_series(
     if not forecaster.rows_seen:
         return None
     closed = forecaster.rows_skipped - skipped - int(np.sum(np.isnan(past.y) & (past.w > 0)))
+    learned = forecaster
+    if series.zeros_until is not None:  # On a copy, since a later file may still bring such rows.
+        forecaster = with_zeros_until(learned, series.zeros_until)
     summary = forecaster.summary()
     X, unknown = _known_future(forecaster, series, as_seconds(summary.latest))
     drawing = None
@@ -91,7 +94,7 @@ def forecast_series(
         count = min(max(FEWEST_DRAWN, HORIZONS_DRAWN * forecaster.horizon), MOST_DRAWN)
         history = _by_step(past, inner.time[0], summary, adds_up(forecaster))
         drawing = Drawing(inner, *(part[-count:].copy() for part in history))
-    counts = forecaster.rows_seen, closed, unknown
+    counts = forecaster.rows_seen, closed, unknown, forecaster is not learned
     return SeriesForecast(
         series.key, forecaster.forecast(X, coverage), summary, X.names, *counts, drawing
     )
@@ -119,7 +122,7 @@ def _by_step(
     places = starts.searchsorted(rows.times, "right")
     counts, sums = (np.bincount(places, w, len(starts) + 1)[1:] for w in (None, rows.y))
     if adding:
-        is_inside = (counts.cumsum() > 0) & (counts[::-1].cumsum()[::-1] > 0)
+        is_inside = (counts.cumsum() > 0) & (starts <= as_seconds(summary.latest))
         shown = counts > 0 if summary.opening else is_inside
         return starts[shown], sums[shown]
     if np.median(counts[counts > 0] if counts.any() else 1) < 2:

@@ -9,28 +9,22 @@ import polars as pl
 
 from adaptree.errors import InputError
 from adaptree.evaluation.chunks import from_timestamps
+from adaptree.inputs import date_numbers
+from adaptree.inputs.date_numbers import DIGITS, PARTS, SERIAL, SERIAL_OF_1970, Parts
 from adaptree.inputs.kinds import CATEGORY, DATETIME, KIND_WORDS, MISSING, NUMBER, TIME
 from adaptree.inputs.labels import text_code
 from adaptree.inputs.rows import Rows
-from adaptree.inputs.times import DAY, HOUR, MINUTE, TIME_NAME, WEEK, as_dates
+from adaptree.inputs.times import DATE_NAME, DAY, HOUR, TIME_NAME, as_dates
 from adaptree.option_names import option
 from adaptree.tables import Table
 
-PARTS = "year", "month", "day", "hour", "minute", "second"
-CLOCK_PARTS = {"hour": (HOUR, 24), "minute": (MINUTE, 59), "second": (1, 59)}  # Length, highest.
-YEARS = 1600, 2200
 SMALLEST_TIMESTAMP = 1e8  # In 1973.
-# Spreadsheets count days from 30 December 1899. Counts from 1990 to 2050 are taken for theirs, and
-# under a date's name, those from 1927 to 2100.
-SERIAL_OF_1970, RECENT_SERIALS, SERIALS = 25_569, (32_874, 54_789), (10_000, 73_051)
 MONTH_NAMES = {
     text_code(spell(name)): (number, spell(name))
     for names in (calendar.month_name, calendar.month_abbr)
     for number, name in enumerate(names)
     for spell in (str, str.lower, str.upper)
 }
-
-Parts = Mapping[str, np.ndarray]
 
 
 class Times(NamedTuple):
@@ -39,6 +33,7 @@ class Times(NamedTuple):
     to_columns: Callable[[np.ndarray], Sequence[np.ndarray]]  # From seconds back to the columns.
     reading: str = ""  # How numbers were taken, for the user to check.
     month_names: Mapping[int, str] = {}  # Where the second column has these, as it spells them.
+    numbering: str | None = None
 
 
 def find_time(X: Rows, keys: np.ndarray | None) -> list[str]:
@@ -64,8 +59,15 @@ def find_time(X: Rows, keys: np.ndarray | None) -> list[str]:
     return []
 
 
-def read_time(X: Rows, names: list[str], plain: bool) -> Times:
-    """`plain` says that numbers which could as well be counts are no dates."""
+class Expected(NamedTuple):
+    """What is known of a column of numbers, beside its name and its values."""
+
+    counts: bool  # Whether numbers that could as well be counts are no dates.
+    dates: bool  # Whether an option makes sense only with dates.
+    numbering: str | None  # That of the rows which a saved forecaster has learned.
+
+
+def read_time(X: Rows, names: list[str], expected: Expected) -> Times:
     kinds = [X.kinds[X.names.index(name)] if name in X.names else MISSING for name in names]
     columns, month_names = [], {}
     for place, (name, kind) in enumerate(zip(names, kinds, strict=True)):
@@ -81,7 +83,7 @@ def read_time(X: Rows, names: list[str], plain: bool) -> Times:
             raise ValueError(f"{option('time')}: {name!r} has {holds}, and not dates or numbers.")
         columns.append(values)
     if kinds == [NUMBER]:
-        return _from_numbers(names[0], columns[0], plain)
+        return _from_numbers(names[0], columns[0], expected)
     if kinds in ([DATETIME], [TIME]):
         return Times(names, columns[0], lambda seconds: [seconds])
     if kinds in ([DATETIME, TIME], [DATETIME, NUMBER]):
@@ -97,7 +99,7 @@ def read_time(X: Rows, names: list[str], plain: bool) -> Times:
         second = names[1].lower()
         units = ("year", second) if second in ("week", "quarter") else PARTS
         parts = dict(zip(units, columns, strict=False))
-        if len(parts) == len(names) and (seconds := _if_dates(parts, None)) is not None:
+        if len(parts) == len(names) and (seconds := _if_dates(parts)) is not None:
             return Times(names, seconds, _splitter(parts), month_names=month_names)
     raise ValueError(
         f"{option('time')} takes a column of dates, perhaps followed by one of times or hours; "
@@ -140,70 +142,42 @@ def _column(X: Rows, name: str) -> np.ndarray:
     return X.values[:, X.names.index(name)]
 
 
-def _from_numbers(name: str, numbers: np.ndarray, plain: bool) -> Times:
+def _from_numbers(name: str, numbers: np.ndarray, expected: Expected) -> Times:
     """Such as 20240131, a timestamp or a spreadsheet's date. Others, as years, stay numbers."""
     typical = abs(float(np.nanmedian(numbers)))
-    if units := _packed_units(numbers, digits := len(f"{typical:.0f}"), plain):
-        base = 10.0 if "quarter" in units else 100.0
-        scales = base ** np.arange(len(units))[::-1]
-        pairs = [numbers // scales[0], *(numbers // scale % base for scale in scales[1:-1])]
-        parts = dict(zip(units, [*pairs, numbers % base], strict=True))
-        # Timestamps of today start with 17, as the digits of a date in the 18th century do.
-        is_timestamp = digits >= 10 and f"{typical:.0f}"[:2] not in ("19", "20")
-        if not is_timestamp and (seconds := _if_dates(parts, name)) is not None:
-            split = _splitter(parts)
-            return Times([name], seconds, lambda s: [scales @ split(s)], ", ".join(units))
+    numbering = date_numbers.find_numbering(numbers, expected.dates or bool(DATE_NAME.search(name)))
+    if expected.counts and numbering in (SERIAL, "YYYYQ", "YYYYWW"):
+        numbering = None
+    # A few new rows cannot show that they are weeks, say, and not months.
+    if expected.numbering and date_numbers.digit_count(expected.numbering) == len(f"{typical:.0f}"):
+        numbering = expected.numbering
+    if numbering:
+        seconds = date_numbers.from_numbers(numbers, numbering, name)
+        if numbering == SERIAL:
+            reading = f"a spreadsheet's dates, unless {option('numbers')} names it"
+            times = Times([name], seconds, lambda s: [s / DAY + SERIAL_OF_1970], reading)
+        else:
+            split = _splitter(date_numbers.split_digits(numbers, numbering))
+            places, reading = date_numbers.place_values(numbering), ", ".join(DIGITS[numbering])
+            times = Times([name], seconds, lambda s: [places @ split(s)], reading)
+        return times._replace(numbering=numbering)
     if np.nanmax(np.abs(numbers)) >= SMALLEST_TIMESTAMP:
         seconds = from_timestamps(pl.Series(numbers)).dt.epoch("us").to_numpy() / 1e6
         scale = 1000.0 ** round(np.log10(max(typical / abs(np.nanmedian(seconds)), 1)) / 3)
         return Times([name], seconds, lambda s: [(s * scale).round(6)], "time since 1970")
-    low, high = SERIALS if "dat" in name.lower() else RECENT_SERIALS
-    if not plain and low <= np.nanquantile(numbers, 0.01) <= np.nanquantile(numbers, 0.99) <= high:
-        seconds = (numbers - SERIAL_OF_1970) * DAY
-        # Four decimals, as spreadsheets often show, miss the minute by up to 5 seconds.
-        minutes = (seconds / MINUTE).round() * MINUTE
-        seconds = minutes if np.nanmax(abs(seconds - minutes)) < 5 else seconds.round()
-        reading = f"a spreadsheet's dates, unless {option('numbers')} names it"
-        return Times([name], seconds, lambda s: [s / DAY + SERIAL_OF_1970], reading)
     return Times([name], numbers, lambda seconds: [seconds])
 
 
-def _packed_units(numbers: np.ndarray, digits: int, plain: bool) -> tuple[str, ...]:
-    """What numbers of so many digits would be made of, if they were dates."""
-    distinct = np.unique(numbers[~np.isnan(numbers)])
-    if digits == 5 and not plain and len(distinct) > 4 and set(distinct % 10) <= {1, 2, 3, 4}:
-        return "year", "quarter"
-    ends = np.unique(distinct % 100)
-    if digits == 6 and not plain and ends[0] >= 1 and ends[-1] <= 53 and (ends > 12).sum() > 1:
-        return "year", "week"
-    return PARTS[: digits // 2 - 1] if digits in (6, 8, 10, 12, 14) else ()
-
-
-def _if_dates(parts: Parts, name: str | None) -> np.ndarray | None:
+def _if_dates(parts: Parts) -> np.ndarray | None:
     """Their seconds, if most rows are dates. Then a row that is none is refused."""
-    given = ~np.isnan(sum(parts.values()))
-    known = {unit: np.where(given, part, 1).clip(-1, 10_000) for unit, part in parts.items()}
-    year = known["year"]
-    months = 12 * (year - 1970) + known.get("month", 3 * known.get("quarter", 1) - 2) - 1
-    days = months.astype(np.int64).astype("M8[M]").astype("M8[D]").astype(float)
-    if "week" in known:  # The first week of ISO 8601 has 4 January. Day 0 was a Thursday.
-        days += 3 - (days + 6) % 7 + (known["week"] - 1) * WEEK / DAY
-    seconds = (days + known.get("day", 1) - 1) * DAY
-    # An impossible day or week has run over into the next month or year.
-    dates = {unit: part for unit, part in known.items() if unit not in CLOCK_PARTS}
-    valid = np.equal(_splitter(dates)(seconds), list(dates.values())).all(axis=0)
-    valid &= (YEARS[0] <= year) & (year <= YEARS[1])
-    for unit in known.keys() & CLOCK_PARTS:
-        length, highest = CLOCK_PARTS[unit]
-        seconds = seconds + length * known[unit]
-        valid &= (known[unit] >= 0) & (known[unit] < highest + 1)
-    if not valid[given].sum() > given.sum() / 2:
+    given, seconds = ~np.isnan(sum(parts.values())), date_numbers.from_parts(parts)
+    if (bad := given & np.isnan(seconds)).sum() >= given.sum() / 2:
         return None
-    if (bad := given & ~valid).any():
+    if bad.any():
         row = int(bad.argmax())
         date = ", ".join(f"{unit} {part[row]:g}" for unit, part in parts.items())
-        raise InputError(f"there is no such date as {date}", row, name)
-    return np.where(given, seconds, np.nan)
+        raise InputError(f"there is no such date as {date}", row)
+    return seconds
 
 
 def _splitter(parts: Parts) -> Callable[[np.ndarray], list[np.ndarray]]:

@@ -275,8 +275,15 @@ def find_clock(times: np.ndarray, given: Step | None, sums: bool = False) -> Clo
             _grid(times, s, False) for s in ([given] if given else map(Step, map(float, lengths)))
         )
         binned = _grid(times, given or Step(1.0 if small else float(DAY)), True)
-        exact = (grid for grid in grids if not grid.roll and grid.has_on_grid(times).all())
-        clock = next(exact, binned) if found else clock
+        exact = [grid for grid in grids if not grid.roll and grid.has_on_grid(times).all()]
+        if len(times) <= 4:  # A few may share a weekday or a time of day by chance.
+            at_starts = binned.has_on_grid(times).all()
+            exact = [
+                grid
+                for grid in exact
+                if (found and grid.is_filled_by(times)) or (at_starts and grid.step == binned.step)
+            ]
+        clock = exact[0] if exact else binned
     clock = clock._replace(dated=not small or clock.seconds >= MINUTE)
     return _with_closures(clock, times, sums) if clock.dated and DAY % clock.seconds == 0 else clock
 

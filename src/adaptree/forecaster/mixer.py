@@ -33,7 +33,7 @@ EVENT = np.dtype(
     + [("model_row", np.int64)]
     + [(name, np.float64) for name in ("truth", "scale", "floor")]
     # The target of the step just closed, and whether it was at an intermittent series' baseline.
-    + [(name, np.float64) for name in ("closed", "has_rested", "baseline")]
+    + [(name, np.float64) for name in ("closed", "at_baseline", "baseline")]
     + [("forecasts", np.float64, MODELLED + 1)]
 )
 
@@ -68,9 +68,9 @@ PRIOR_TOTAL = 10.0  # Steps, in which forecasts are assumed to have added up to 
 
 DEMAND = np.dtype(
     # The targets' mean, and their share at the baseline.
-    [(name, np.float64) for name in ("mean", "resting")]
-    # Recent sums of forecasts one step ahead: above the baseline, and where the truth was at it.
-    + [(name, np.float64) for name in ("above", "in_vain")]
+    [(name, np.float64) for name in ("mean", "baseline_share")]
+    # Recent sums of the next step's forecast over the baseline: all, and where the truth was at it.
+    + [(name, np.float64) for name in ("excess", "false_excess")]
     + [(name, np.float64) for name in ("forecasts", "truths")]
     + [("paused", np.float64)]  # Whether the next step is left out of all this, and of the shock.
 )
@@ -340,14 +340,14 @@ def _follow_demand(mixer: Mixer, event: Any) -> None:
     demand, rate = mixer.demand[0], max(1 / mixer.steps[0], MEAN_RATE)
     if not demand.paused:
         demand.mean += rate * (event.closed - demand.mean)
-        demand.resting += rate * (event.has_rested - demand.resting)
+        demand.baseline_share += rate * (event.at_baseline - demand.baseline_share)
     demand.paused = 0.0
 
 
 @rare_step
 def _set_adjustment(mixer: Mixer, slot: int, band: int) -> None:
     demand, adjustment = mixer.demand[0], mixer.adjustments[slot]
-    share = (demand.resting - INTERMITTENT[0]) / (INTERMITTENT[1] - INTERMITTENT[0])
+    share = (demand.baseline_share - INTERMITTENT[0]) / (INTERMITTENT[1] - INTERMITTENT[0])
     share = min(max(share, 0.0), 1.0)
     adjustment.intermittence = share * min(mixer.intervals.tests[0] / PRIOR_TESTS, 1.0)
     adjustment.mean, adjustment.uplift = demand.mean, 0.0
@@ -387,8 +387,8 @@ def _answer(mixer: Mixer, event: Any, levels: np.ndarray, quantiles: np.ndarray)
         if adjustment.intermittence > 0 and level > 0.5:
             value = max(value, prediction)
         elif adjustment.intermittence > 0:
-            rests = demand.in_vain > level * demand.above
-            value = min(value, prediction, event.baseline if rests else math.inf)
+            is_baseline = demand.false_excess > level * demand.excess
+            value = min(value, prediction, event.baseline if is_baseline else math.inf)
         quantiles[place] = max(value, event.floor)
     return prediction
 
@@ -406,9 +406,9 @@ def _test(mixer: Mixer, event: Any) -> None:
             keep * mixer.squares[band, 1] + (event.truth - adjustment.mean) ** 2
         )
     if band == 0 and not demand.paused:
-        above = max(prediction - event.baseline, 0.0)
-        demand.above = keep * demand.above + above
-        demand.in_vain = keep * demand.in_vain + above * (event.truth <= event.baseline)
+        excess = max(prediction - event.baseline, 0.0)
+        demand.excess = keep * demand.excess + excess
+        demand.false_excess = keep * demand.false_excess + excess * (event.truth <= event.baseline)
         demand.forecasts = keep * demand.forecasts + combined
         demand.truths = keep * demand.truths + event.truth
         mixer.intervals.shock[0] += SHOCK_RATE * (abs(error) - mixer.intervals.shock[0])

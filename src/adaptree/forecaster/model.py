@@ -292,6 +292,20 @@ class Forecaster(Wrapper):
         return [*options, f"model={model}"]
 
 
+def with_zeros_until(forecaster: Forecaster, time: float) -> Forecaster:
+    """A copy whose sums were 0 from its last row up to this time, or itself if it is that far."""
+    series = forecaster._series
+    if series.clock.locate_one(time)[0] <= series.clock.locate_one(series.last)[0]:
+        return forecaster
+    twin = copy.deepcopy(forecaster)
+    return twin if twin._series.add_zeros(twin._model, time) else forecaster
+
+
+def numbering_of(forecaster: Forecaster) -> tuple[str | None, bool]:
+    """How its times have stood for dates, and whether its options call for dates."""
+    return forecaster._series.numbering, forecaster._series.expects_dates
+
+
 def _summarise(series: Series) -> Summary:
     clock, state, latest = series.clock, series.state, series.latest
     progress, scores = state.progress, state.parts.mixer.scores

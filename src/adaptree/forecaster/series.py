@@ -23,15 +23,16 @@ from adaptree.forecaster.seasons import Seasons, calendar_seasons, check_seasons
 from adaptree.forecaster.state import Layout, State, Steps
 from adaptree.forecaster.tracker import ANSWERING, FOLLOWING, LEARNING
 from adaptree.inputs.columns import NO_COLUMNS, Columns
+from adaptree.inputs.date_numbers import NUMBERINGS, find_numbering, from_numbers
 from adaptree.inputs.kinds import DATETIME, NUMBER
 from adaptree.inputs.rows import NOTHING
-from adaptree.inputs.times import DAY, NUMBERINGS, WEEK, check_times, find_numbering, from_numbers
+from adaptree.inputs.times import DAY, WEEK, check_times
 from adaptree.option_names import option
 from adaptree.storage.migrations import Arrays
 
 LONGEST_DELAY = 1_000_000
-# Up to the review at so many rows, a record is too short to gain much from the inner model
-# without known columns, or from a second season of over half that length.
+# Up to the review at so many rows, a record is too short to gain much from the inner model, or
+# from a second season of over half that length.
 SHORT = 232
 STRAY_ROWS = 16  # If steps are closed, each run of so many rows is searched for one in such a step.
 OFTEN_BLANK = 0.03  # The share of rows from which a number's being blank is an input.
@@ -77,9 +78,15 @@ class Series:
             return batch, self.numbering
         if self.seen and not self.timed:
             raise InputError("the rows before came without times, so this one cannot have one", 0)
-        numbering, zone = self.numbering, getattr(times, "zone", None)
+        numbering, zone = (
+            getattr(times, "numbering", None) or self.numbering,
+            getattr(times, "zone", None),
+        )
         if getattr(times, "are_numbers", False):
-            numbering = numbering if self._history.count else find_numbering(times)
+            if not self._history.count:
+                numbering = find_numbering(
+                    times, self.expects_dates or getattr(times, "is_named_date", False)
+                )
             times = from_numbers(times, numbering) if numbering else times
         times = np.asarray(times)
         self._check_dated(np.abs(times).max() > LARGEST_COUNT or self.clock.dated)
@@ -87,6 +94,10 @@ class Series:
             self._check_lone_time(times)
         history.check_order(times, history.latest_before(times, _weights(batch), self.latest), zone)
         return batch.but(times=times), numbering
+
+    @property
+    def expects_dates(self) -> bool:
+        return bool(self._calendar or (self._given_step and self._given_step.seconds >= DAY))
 
     def _check_dated(self, is_dated: bool) -> None:
         if self._calendar and not is_dated:
@@ -204,6 +215,23 @@ class Series:
         self._hold_holidays()
         return result, model
 
+    def add_zeros(self, model: Estimator, until: float) -> bool:
+        """Learn that the sums were 0 up to this time. False if it has reached that step already.
+
+        The clock is not reviewed, since these are no rows to tell when the series is open.
+        """
+        position, is_open = self.clock.locate_one(until)
+        if not is_open or self.clock.times(np.array([position]))[0] > until:
+            position -= 1
+            until = float(self.clock.times(np.array([position]))[0])
+        if position < self._next_position():
+            return False
+        table = np.array([[until, 0.0, 1.0, *[np.nan] * len(self.known.names)]])
+        self._advance(self.state, model, table, self.latest, LEARNING, NOTHING)
+        self._history.append(table)
+        self.last = self.latest = until
+        return True
+
     def _keep(self, table: np.ndarray) -> tuple[int, Findings | None]:
         """Put rows in the history until a review finds a change. Returns their number, and that.
 
@@ -303,7 +331,7 @@ class Series:
             )
         if is_short:
             seasons = seasons[:1] + tuple(season for season in seasons[1:] if season <= SHORT / 2)
-        modelled = not is_short or bool(self.known.names)
+        modelled = layout.modelled or not is_short
         return layout._replace(seasons=seasons, groups=groups, modelled=modelled)
 
     def _change(self, model: Estimator, findings: Findings) -> Estimator:

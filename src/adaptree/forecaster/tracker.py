@@ -80,7 +80,7 @@ PROGRESS = np.dtype(
     + [(f"open_{name}", np.float64) for name in ("position", "weight", "target")]
     # Whether the open step lacks some of its rows, and how many rows have joined another's step.
     + [(name, np.float64) for name in ("is_partial", "merged")]
-    + [("has_rested", np.float64)]  # Whether the last step closed at the baseline.
+    + [("at_baseline", np.float64)]  # Whether the last step closed at the baseline.
 )
 RECORDS, MODEL_ROWS, ROW = range(3)
 
@@ -293,7 +293,7 @@ def _close_step(tracker: Tracker) -> None:
     if progress.since_season == 1:  # Until now the seasonal smoothers had no profile.
         for form in range(FORMS):
             restart_weights(weights_of(experts, form))
-    progress.has_rested = target == 0 or (seen > 0 and target == progress.lowest > 0)
+    progress.at_baseline = target == 0 or (seen > 0 and target == progress.lowest > 0)
     progress.lowest, progress.highest = min(progress.lowest, given), max(progress.highest, given)
     progress.not_positive += target <= 0
     progress.seen, progress.last, progress.open_weight = seen + 1, position, 0.0
@@ -321,7 +321,7 @@ def _test_and_forecast(tracker: Tracker, events: Events, mode: int) -> None:
         record = events.records[first + band]
         record.next_steps, record.next_position = steps, progress.last + steps
         record.closed = tracker.values[latest % len(tracker.positions), PLAIN]
-        record.has_rested = progress.has_rested
+        record.at_baseline = progress.at_baseline
         if mode != ANSWERING:
             _begin(tracker, record.slot, band, steps)
 
