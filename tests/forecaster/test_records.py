@@ -1,5 +1,7 @@
 """Records as businesses keep them: rare sales, lockdowns, blanks and columns that hardly vary."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,3 +117,21 @@ def test_a_lower_bound_takes_the_place_of_the_floor_at_0(new):
         forecaster = new(20, bounds=bounds)
         forecaster.learn(None, np.arange(100.0, 4, -1) + 0.1 * noise(96))
         assert forecaster.forecast().prediction[-1] == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.parametrize("shift", range(0, 7, 2))
+def test_no_day_at_the_edge_of_a_lockdown_comes_back(new, shift):
+    days = pd.date_range("2017-01-01", "2021-06-28")
+    usual = 1000 + 200 * np.sin(2 * np.pi * np.arange(len(days)) / 365.25)
+    y = usual + 20 * np.random.default_rng(shift).normal(size=len(days))
+    y[1169 + shift : 1261 + shift] *= 0.1
+    forecaster = new(120)
+    forecaster.learn(None, y[:-120], time=days[:-120])
+    assert np.abs(forecaster.forecast().prediction - usual[-120:]).max() < 80
+
+
+def test_a_short_series_with_a_known_column_is_small():
+    price, y = np.random.default_rng(0).normal(size=(2, 200))
+    forecaster = adaptree.Forecaster(14)
+    forecaster.learn({"price": price}, y, time=pd.date_range("2024-01-01", periods=200))
+    assert len(pickle.dumps(forecaster)) < 250_000

@@ -50,8 +50,11 @@ def find_episodes(
     pairs = itertools.permutations(shifts, 2)
     annual = {a for a, b in pairs if (abs(np.abs(np.subtract(a, b)) - period) <= period / 24).all()}
     found = [(first + a * width, first + b * width) for a, b in shifts if (a, b) not in annual]
+    margin = width - 1  # The blocks on either side may hold a few of its days.
     return [
-        (a, b) for a, b in found if not _is_explained(known, (positions >= a) & (positions < b))
+        (a - margin, b + margin)
+        for a, b in found
+        if not _is_explained(known, (positions >= a) & (positions < b))
     ]
 
 

@@ -361,7 +361,8 @@ class Series:
         return model
 
     def _in_episodes(self, positions: np.ndarray) -> np.ndarray:
-        return np.ravel(self._episodes).searchsorted(positions, "right") % 2 == 1
+        starts, stops = np.reshape(self._episodes, (-1, 2)).T
+        return ((starts <= positions[:, None]) & (positions[:, None] < stops)).any(axis=1)
 
     def _table(self, batch: Batch) -> np.ndarray:
         """The rows as the history keeps them."""
