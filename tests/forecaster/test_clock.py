@@ -360,6 +360,9 @@ def test_an_impossible_day_among_numbers_is_refused(new):
     numbers = pd.date_range("2024-01-01", periods=60).strftime("%Y%m%d").astype(int).tolist()
     with pytest.raises(ValueError, match=r"row 60: .* 20240230.* YYYYMMDD"):
         new(1).learn(None, noise(61), time=[*numbers, 20240230])
+    for numbers in range(20230201, 20230232), range(20240228, 20240231), range(202301, 202314):
+        with pytest.raises(ValueError, match="no such date"):
+            new(1).learn(None, noise(len(numbers)), time=numbers)
 
 
 @pytest.mark.parametrize(("name", "step"), [("Date", None), ("t", "1d")])

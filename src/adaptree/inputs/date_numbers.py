@@ -104,8 +104,11 @@ def _are_digits(distinct: np.ndarray, numbering: str) -> bool:
     # Timestamps of today start with 17, as the digits of a date in the 18th century do.
     if len(numbering) >= 10 and f"{distinct[len(distinct) // 2]:.0f}"[:2] not in ("19", "20"):
         return False
-    # A few impossible dates are mistakes, for `from_numbers` to name. A count runs through them.
-    is_count = len(distinct) > 1 and np.ptp(np.diff(distinct)) == 0 and not is_date.all()
+    # A few impossible dates are mistakes, for `from_numbers` to name. But many shorter numbers are
+    # dates by chance, and a count runs on through those that are not.
+    if len(numbering) >= 8:
+        return bool(is_date.mean() > 0.5)
+    is_count = (~is_date).sum() > 1 and np.ptp(np.diff(distinct)) == 0
     return bool(is_date.mean() > 0.8 and not is_count)
 
 
