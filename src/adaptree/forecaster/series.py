@@ -419,7 +419,7 @@ class Series:
         zeros = zeros[~(np.isin(zeros, blank[0][blank[1]]) | self._in_episodes(zeros))]
         before = valued[stops.searchsorted(zeros)]
         known = self._with_holidays(zeros, np.full((len(zeros), len(self.known.names)), np.nan))
-        added = zeros, known, 0.0, 1.0
+        added: tuple[Any, ...] = zeros, known, 0.0, 1.0
         filled = [np.insert(a, before, b, axis=0) for a, b in zip(steps, added, strict=True)]
         given = np.arange(len(steps.positions))
         return Steps(*filled), given + before.searchsorted(given, "right")
