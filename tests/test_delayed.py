@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from adaptree import DAT, Delayed, Forest, Lagged, PerKey
+from adaptree import DAT, Delayed, Forecaster, Forest, Lagged, PerKey
 from adaptree.storage.files import from_bytes
 from tests.models import curved, fingerprint
 from tests.test_every_model import ROWS, seeds, untidy
@@ -109,3 +109,45 @@ def test_the_windows_quantiles_are_those_of_the_errors_known_by_then():
 def test_a_model_that_is_delayed_already_is_refused():
     with pytest.raises(ValueError, match="add the two delays"):
         Delayed(Delayed(delay=1), delay=2)
+
+
+def late_forecaster(days, delay):
+    """It is given each day on its own, and saved and loaded in between. Also the refused days."""
+    late, refused = Delayed(Forecaster(horizon=1, model=DAT()), delay=delay), []
+    for day in days:
+        time = [np.datetime64("2024-01-01") + day]
+        try:
+            late.learn(None, [day % 7], time=time)
+        except ValueError:
+            refused.append(day)
+        late = from_bytes(fingerprint(late))[0]
+        late.predict(None, time=[np.datetime64("2024-01-01") + max(days) + 1])
+    return late, refused
+
+
+@pytest.mark.parametrize("delay", [0, 1, 2, 5])
+def test_a_row_out_of_order_is_refused_when_it_comes_and_leaves_no_trace(delay):
+    late, refused = late_forecaster([*range(6), 4, *range(7, 15)], delay)
+    assert refused == [4]
+    assert fingerprint(late) == fingerprint(late_forecaster([*range(6), *range(7, 15)], delay)[0])
+
+
+@pytest.mark.parametrize("delay", [1, 4])
+def test_a_far_off_time_is_dropped_with_a_warning_and_holds_up_nothing(delay):
+    with pytest.warns(UserWarning, match="dropped: its time, 2048-08-22, is far") as caught:
+        late, refused = late_forecaster([*range(20), 9000, *range(21, 30)], delay)
+    assert (refused, len(caught), late.rows_seen) == ([], 1, 29 - delay)
+
+
+@pytest.mark.parametrize("delay", [1, 4])
+def test_a_series_may_go_on_after_years(delay):
+    late, refused = late_forecaster([*range(20), *range(9000, 9010)], delay)
+    assert (refused, late.rows_seen, late.rows_skipped) == ([], 30 - delay, 0)
+
+
+def test_a_row_with_too_many_columns_is_refused_when_it_comes():
+    late = Delayed(delay=2)
+    with pytest.raises(ValueError, match="takes at most"):
+        late.learn_one({f"x{n}": 1.0 for n in range(5000)}, 1.0)
+    late.learn([{"x0": 1.0}] * 5, [1.0] * 5)
+    assert late.rows_seen == 3

@@ -16,7 +16,7 @@ from adaptree.base.estimator import Estimator
 from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.engine.fast_path import LARGEST
-from adaptree.errors import RowError, check_integer
+from adaptree.errors import InputError, RowError, check_integer, warn
 from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.rows import NOTHING, Name
@@ -24,7 +24,7 @@ from adaptree.storage.snapshots import Snapshot
 
 MAX_DELAY = 10**6
 
-# A waiting row is these four numbers, and then its values.
+# A waiting row is these four numbers, and then its values. The weight of a dropped one is NaN.
 TARGET, WEIGHT, TIME, PREDICTION, FIRST_VALUE = range(5)
 SPARE_ROWS = 64
 
@@ -72,6 +72,11 @@ class Queue(NamedTuple):
         times = NOTHING if np.isnan(times).all() else times
         return Batch(rows, targets, weights, like.learning, like.levels, times=times)
 
+    def kept(self, start: int, stop: int) -> np.ndarray:
+        """The places in this range, but for those of dropped rows."""
+        places = np.arange(max(start, 0), stop)
+        return places[~np.isnan(self.rows[places, WEIGHT])]
+
     def errors(self, stop: int) -> np.ndarray:
         """Those of the first rows; NaN for one that is not learned."""
         rows = self.rows[: max(stop, 0)]
@@ -113,6 +118,7 @@ class Delayed(Wrapper):
     Row t is predicted once rows 0 to t - delay - 1 are learned. The last `delay` rows wait, from
     one call to the next and in the saved file. `model` is copied; None means `Forest()`.
     If it does not measure itself at delays, the intervals come from the last 1,000 late errors.
+    A row that proves bad only while it waits, as by a mistyped year, is dropped with a warning.
 
     >>> late = Delayed(delay=2)
     >>> late.run([[1]] * 5, [7, 7, 7, 7, 7]).tolist()
@@ -188,6 +194,8 @@ class Delayed(Wrapper):
     def _learn(self, batch: Batch) -> tuple[Result, np.ndarray]:
         """The result, and the error that came to be known after each row; NaN if none is kept."""
         queue, errors = self._queue.plus(batch), np.full(len(batch), np.nan)
+        if queue.columns is not self._queue.columns:  # Too many must be refused now, not when due.
+            self._model.clone().widen(queue.columns)
         new, due = np.arange(len(self._queue.rows), len(queue.rows)), len(queue.rows) - self.delay
         result = (self._run_signal if self.sequential else self._run_interleaved)(queue, new, batch)
         if self._keeps_errors:
@@ -212,7 +220,8 @@ class Delayed(Wrapper):
         if not self.sequential:
             return self._model.advance(batch.but(delays=delays + waiting))
         queue = self._queue.plus(batch)
-        ahead = queue.batch(np.arange(len(queue.rows)), batch)
+        ahead = queue.batch(queue.kept(0, len(queue.rows)), batch)
+        waiting = len(ahead) - len(batch)
         ahead.targets, ahead.delays = NOTHING, np.append(np.arange(waiting), delays + waiting)
         try:
             return self._model.advance(ahead).take(slice(waiting, None))
@@ -236,17 +245,47 @@ class Delayed(Wrapper):
         result = Result.blank(batch)
         with all_or_nothing(self._model):
             for row, place in enumerate(new):
-                ahead = queue.batch(np.arange(max(place - self.delay, 0), place + 1), batch)
+                due = place - self.delay
                 try:
-                    # A bad target must be refused now, and not when it falls due.
-                    self._model.advance(ahead.take(slice(-1, None)).but(learning=False))
-                    free_run = self._model.advance(ahead.but(targets=NOTHING, learning=False))
+                    ahead = self._checked_up_to(place, queue, batch)
+                    free_run = self._model.advance(ahead.but(targets=NOTHING))
                     result.put(slice(row, row + 1), free_run.take(slice(-1, None)))
-                    if place >= self.delay:
-                        self._model.advance(ahead.take(slice(1)))
+                    self._learn_waiting(queue.kept(due, due + 1), queue, batch)
                 except RowError as error:
                     raise error.at(row) from None
         return result
+
+    def _checked_up_to(self, place: int, queue: Queue, batch: Batch) -> Batch:
+        """The waiting rows and the new one, which is refused now if its target or order is bad."""
+
+        def checked() -> Batch:
+            ahead = queue.batch(queue.kept(place - self.delay, place + 1), batch)
+            self._model.advance(ahead := ahead.but(learning=False))
+            return ahead
+
+        try:
+            return checked()
+        except InputError:  # The fault may be a waiting row's, as when its year was mistyped.
+            before = self._model.snapshot()
+            self._learn_waiting(queue.kept(place - self.delay, place), queue, batch)
+            self._model.restore(before)
+            return checked()
+
+    def _learn_waiting(self, places: np.ndarray, queue: Queue, batch: Batch) -> None:
+        """A row that is refused this late is dropped, or it would hold up the rest for good."""
+        for place in places:
+            rows = queue.batch(queue.kept(place, min(place + 2, len(queue.rows))), batch)
+            rows.weights[1:] = 0.0
+            try:
+                try:
+                    self._model.advance(rows.take(slice(1)))
+                except InputError:  # A forecaster takes a far-off time if the next one confirms it.
+                    self._model.advance(rows)
+            except InputError as error:
+                if not self.delay:
+                    raise
+                warn(f"a row that waited to be learned was dropped: {error.problem}")
+                queue.rows[place, WEIGHT] = np.nan
 
     def snapshot(self) -> Snapshot:
         with self._lock:
