@@ -4,10 +4,13 @@ import datetime as dt
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from adaptree import DAT, Delayed, Forest, Lagged, PerKey
 from adaptree.base.model import Model
+from adaptree.inputs.values import clock_seconds, seconds
 from tests.inputs.test_inputs import mixed_rows
 from tests.models import curved, fingerprint
 
@@ -125,3 +128,17 @@ def test_a_cell_that_changes_after_its_prediction_is_learned_as_it_now_is():
     for model in models:
         model.learn_one([cell], 3.0)
     assert fingerprint(models[0]) == fingerprint(models[1])
+
+
+def test_copies_of_a_signal_do_not_share_their_lags():
+    (X, y), model = curved(30), Lagged(DAT(), target_lags=2, input_lags=1)
+    model.learn(X, y)
+    twin, before = model.spawn(), fingerprint(model)
+    twin.learn_one(X[0], 5.0)
+    assert fingerprint(model) == before != fingerprint(twin)
+
+
+@given(st.datetimes())
+def test_one_moment_has_the_seconds_that_it_has_in_an_array(moment):
+    for each in moment, moment.replace(microsecond=0):
+        assert clock_seconds(each) == seconds(np.array([each], "M8[us]"))[0]

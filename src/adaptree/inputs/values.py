@@ -60,8 +60,10 @@ def encode(value: Any) -> tuple[int, float]:
 
 def clock_seconds(moment: dt.datetime) -> float:
     """Seconds since 1970 on the moment's own clock."""
-    local = moment if moment.tzinfo is None else moment.replace(tzinfo=None)
-    return (local - _EPOCH) // _MICROSECOND / 1e6
+    since = (moment if moment.tzinfo is None else moment.replace(tzinfo=None)) - _EPOCH
+    if since.microseconds:
+        return since // _MICROSECOND / 1e6
+    return since.days * 86400.0 + since.seconds  # The same, and quicker.
 
 
 def seconds(values: Any) -> np.ndarray:

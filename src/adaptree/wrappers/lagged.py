@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Lagged(Wrapper):
             values = line.read(x) if type(w) in PLAIN_NUMBERS and w == 1 else None
             columns = line.layout.columns
             if values is not None and self._model.learn_cells(columns, line.next_row(values), y):
-                self._line = line.shifted(values, y)
+                line.shift(values, y)
             else:
                 super().learn_one(x, y, w)
 
@@ -186,7 +187,7 @@ class Lagged(Wrapper):
             except RowError as error:
                 raise error.at(start + (error.row or 0)) from None
             signal[steps], start = fed[start + 1 : stop + 1, 0], int(stop)
-        self._line = line._replace(targets=signal[::-1][:depth].copy(), inputs=inputs)
+        self._line = replace(line, targets=signal[::-1][:depth].copy(), inputs=inputs)
         return result
 
     def _error_growth(self, batch: Batch, free_run: Result) -> np.ndarray:
@@ -238,7 +239,7 @@ class Lagged(Wrapper):
             super().restore(snapshot._replace(arrays=arrays))
             if self._model.columns != line.layout.columns.kind_names:
                 raise ValueError("its model's columns are not its lags")
-            self._line = line._replace(targets=targets, inputs=inputs)
+            self._line = replace(line, targets=targets, inputs=inputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """From a pickle of release 0.1, whose inner model has been migrated already."""
@@ -259,7 +260,8 @@ def _each(lags: int | Lags) -> Lags:
     return tuple(range(1, lags + 1)) if isinstance(lags, int) else lags
 
 
-class LagLayout(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class LagLayout:
     """The model's columns: the target's lags, then each input followed by its lags."""
 
     columns: Columns
@@ -270,8 +272,9 @@ class LagLayout(NamedTuple):
     near: int  # How many of the target's lags are 1, 2, 3 and so on. The kernel fills in those.
 
 
-class DelayLine(NamedTuple):
-    """Never changed in place, so that a call is undone by keeping the old one."""
+@dataclass(slots=True)
+class DelayLine:
+    """Only `shift` changes it in place, so a batch is undone by keeping the old one."""
 
     columns: Columns  # Those of the user's inputs.
     layout: LagLayout
@@ -285,12 +288,12 @@ class DelayLine(NamedTuple):
         return cls(columns, layout, np.full(max(target_lags, default=0), np.nan), inputs)
 
     def __deepcopy__(self, _: Any) -> "DelayLine":
-        return self
+        return replace(self, targets=self.targets.copy(), inputs=self.inputs.copy())
 
     def widen(self, columns: Columns) -> "DelayLine":
         wider = self.empty(columns, self.layout.target_lags, self.layout.input_lags)
         wider.inputs[:, : self.inputs.shape[1]] = self.inputs
-        return wider._replace(targets=self.targets)
+        return replace(wider, targets=self.targets)
 
     def read(self, x: Any) -> Sequence[float] | None:
         """A row's values in the order of the columns, if it can take the fast path."""
@@ -305,13 +308,16 @@ class DelayLine(NamedTuple):
             targets = targets[layout.target_places]
         return [*targets.tolist(), *values]
 
-    def shifted(self, values: Sequence[float], target: float) -> "DelayLine":
-        columns, layout, before, inputs = self
-        if len(targets := before.copy()):
-            targets[0], targets[1:] = target, before[:-1]
-        if len(inputs):
-            inputs = np.concatenate((inputs[1:], [values]))
-        return DelayLine(columns, layout, targets, inputs)
+    def shift(self, values: Sequence[float], target: float) -> None:
+        """Move on by one step."""
+        if self.layout.target_lags:
+            targets = self.targets
+            targets[1:] = targets[:-1]
+            targets[0] = target
+        if self.layout.input_lags:
+            inputs = self.inputs
+            inputs[:-1] = inputs[1:]
+            inputs[-1] = values
 
     def unroll(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The model's rows with a spare one at the end, and the inputs' past after them.
