@@ -291,3 +291,17 @@ def test_members_may_differ_in_the_shapes_of_their_arrays():
     fleet.learn(list("abbcddeee"), *curved(9))
     assert len(fleet.snapshot().description["stacks"]) == 3
     assert fingerprint(pickle.loads(pickle.dumps(fleet))) == fingerprint(fleet)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, Lagged])
+@pytest.mark.parametrize("names", ["abc", None])
+def test_no_model_is_copied_for_columns_that_its_own_rows_leave_empty(wrap, names, monkeypatch):
+    X = np.array([[1, np.nan, np.nan], [2, 3, np.nan]])
+    fleet, X = PerKey(wrap(DAT())), pd.DataFrame(X, columns=list(names)) if names else X
+    fleet.learn([0, 1], X, [1, 2])
+    copied, snapshot = [], DAT.snapshot
+    monkeypatch.setattr(DAT, "snapshot", lambda model: copied.append(model) or snapshot(model))
+    fleet.learn([0, 1], X, [1, 2])
+    assert not copied
+    fleet.learn([1, 0], X, [1, 2])  # A column joins the key 0.
+    assert len(copied) == 1

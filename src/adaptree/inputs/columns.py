@@ -71,11 +71,17 @@ class Columns:
         return same and (self.width is None or self.width == len(rows.names))
 
     def fit(self, rows: Rows) -> bool:
-        """Whether the rows have just these columns, in any order."""
+        """Whether the rows have values only in these columns, so that none joins or is refused.
+
+        With no rows to go by, they must be just these columns.
+        """
         if self.are(rows):
             return True
-        known, given = (set(zip(c.names, c.kinds, strict=True)) for c in (self, rows))
-        return known == given and self.width is None and not rows.by_position
+        if not len(rows.values) or self.width != (len(rows.names) if rows.by_position else None):
+            return False
+        known = set(zip(self.names, self.kinds, strict=True))
+        is_other = [column not in known for column in zip(rows.names, rows.kinds, strict=True)]
+        return bool(np.isnan(rows.values.compress(is_other, axis=1)).all())
 
     def rows(self, values: np.ndarray) -> Rows:
         return Rows(self.names, self.kinds, values, False)
@@ -185,10 +191,10 @@ class Columns:
         kinds = tuple(KIND_NAMES.index(kind) for kind in description["kinds"])
         if not len(set(names)) == len(names) == len(kinds):
             raise ValueError("its columns and their kinds do not match")
-        numbered = description.get("numbered")
-        return cls(
-            names, kinds, description["width"], None if numbered is None else tuple(numbered)
-        )
+        width, numbered = description["width"], description.get("numbered")
+        if width is not None and not (type(width) is int and width >= len(names)):
+            raise ValueError(f"its rows cannot have the width {width!r:.60}")
+        return cls(names, kinds, width, None if numbered is None else tuple(numbered))
 
 
 NO_COLUMNS = Columns()

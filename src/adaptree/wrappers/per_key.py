@@ -247,7 +247,11 @@ class PerKey(Wrapper, Mapping[Key, Any]):
         if len(new) > (room := max(self.max_keys - len(self), 0)):
             raise self._too_many(new[room], int(groups[new[room]][0]))
         safe = {key: self._models[key] for key in groups if key in self._models}
-        unsafe = {key: safe.pop(key) for key in list(safe) if safe[key].may_refuse(batch)}
+        unsafe = {
+            key: safe.pop(key)
+            for key in list(safe)
+            if safe[key].may_refuse(batch.take(groups[key]))
+        }
         created = {key: self._model.spawn() for key in new}
         with all_or_nothing(*unsafe.values()):
             for models in created | unsafe, safe:
