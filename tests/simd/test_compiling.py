@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -158,6 +159,21 @@ def test_a_full_disk_costs_only_compiling(compilations, monkeypatch, tmp_path):
 def test_nothing_is_kept_once_the_source_has_changed(compilations, monkeypatch):
     monkeypatch.setattr(cache, "_SOURCE", "earlier")
     assert [compilations(), compilations()] == [1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such locks")
+def test_processes_that_start_together_compile_once(installed):
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(installed.call, ["first"] * 2)) == [(22, 0), (22, 1)]
+    assert not list(installed.folder.rglob("*.lock"))
+
+
+def test_a_process_that_is_stuck_is_not_waited_for_long(compilations, monkeypatch):
+    monkeypatch.setattr(cache, "_LONGEST_WAIT", 0.1)
+    monkeypatch.setattr(compiling, "_unique_name", lambda *_: "stuck")
+    with cache.taking_turns("stuck"):
+        assert [compilations(), compilations()] == [1, 0]
 
 
 def test_a_compiled_model_does_not_wait_for_the_compiler():

@@ -7,9 +7,10 @@ import hashlib
 import os
 import platform
 import sys
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -30,6 +31,7 @@ _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 PORTABLE_PROCESSOR = "x86-64-v3" if _IS_X86 else "generic"
 _PORTABLE_NEEDS = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe") if _IS_X86 else ()
 _CHECKSUM_BYTES = 32
+_LONGEST_WAIT = 60.0  # Seconds, since the process that holds a lock may have been suspended.
 
 
 def digest(*parts: Any) -> str:
@@ -88,6 +90,37 @@ def write(name: str, contents: bytes) -> None:
             with suppress(OSError):
                 partial.unlink()
     raise fault
+
+
+@contextmanager
+def taking_turns(name: str) -> Iterator[None]:
+    """Wait a while for any other process that is compiling this. It only ever saves work."""
+    with ExitStack() as held:
+        for folder in (folder for folder in folders() if isinstance(folder, Path)):
+            with suppress(OSError, ImportError):  # Windows has no `fcntl`.
+                folder.mkdir(parents=True, exist_ok=True)
+                held.enter_context(_locked(folder / f".{_file_name(name, _processors()[0])}.lock"))
+                break
+        yield
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The system lets go of the lock when its process ends, however that happens."""
+    import fcntl
+
+    deadline = time.monotonic() + _LONGEST_WAIT
+    with path.open("ab") as file:
+        try:
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.05)
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
 
 
 def _remove_outdated(folder: Path) -> None:

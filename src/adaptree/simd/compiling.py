@@ -8,6 +8,7 @@ import gc
 import logging
 import pickle
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
 from types import FunctionType
@@ -116,8 +117,11 @@ class Kernel:
         keeps = self._cache and _is_ours(self._function)
         if keeps and (result := _load(name)):
             return result
-        _LOG.info("Compiling %s for this processor. Later runs start at once.", self._name)
-        return _compile(self._function, name, kinds, _OPTIONS | {"nogil": True}, keeps)
+        with cache.taking_turns(name) if keeps else nullcontext():
+            if keeps and (result := _load(name)):
+                return result
+            _LOG.info("Compiling %s for this processor. Later runs start at once.", self._name)
+            return _compile(self._function, name, kinds, _OPTIONS | {"nogil": True}, keeps)
 
 
 def _link(function: Callable[..., Any], kinds: Kinds) -> str:
