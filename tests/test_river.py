@@ -96,3 +96,11 @@ def test_other_absent_columns_and_explicit_gaps_stay_missing():
     frame, regressor = pl.DataFrame({"a": X[:, 0] + 9, "flag": X[:, 2] > 0}), Regressor()
     regressor.learn_many(frame, y)
     assert regressor.predict_one({"flag": None}) == regressor.model_.predict_one({})
+
+
+def test_an_array_with_zeros_is_learned_as_the_model_would_learn_it():
+    X, y, regressor, alone = np.eye(3), [1, 2, 3], Regressor(DAT()), DAT()
+    for _ in range(2):
+        regressor.learn_many(X, y)
+        alone.learn(X, y)
+    assert regressor.predict_one([1, 0, 0]) == alone.predict_one([1, 0, 0])

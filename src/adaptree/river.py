@@ -52,7 +52,7 @@ class Regressor(base.MiniBatchRegressor):
 
     def learn_many(self, X: Any, y: Any, w: Any = None) -> None:
         self.model_.learn(self._frame(X), y, w)
-        if not hasattr(X, "iloc"):
+        if hasattr(X, "columns") and not hasattr(X, "iloc"):
             self._zero_if_absent |= _columns_like_counts(X)
 
     def predict_many(self, X: Any) -> Any:
