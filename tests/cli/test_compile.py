@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import pytest
 
 from adaptree import Forest, catalogue
 from adaptree.cli import compile as command
+from adaptree.cli.app import execute
 from tests.models import MODELS
 
 USES = """
@@ -51,9 +53,9 @@ def test_the_variants_reach_every_kernel_once():
         assert len(found[name]) == 2 ** len(catalogue.find_class(kind)()._parts())
 
 
-def test_an_unknown_model_is_refused_before_any_work():
-    with pytest.raises(ValueError, match=r"no model 'tree'.*forecaster"):
-        command.compile(["forest", "tree"])
+def test_an_unknown_model_is_refused_before_any_work(capsys):
+    assert execute(["compile", "forest", "tree", "--portable"]) == 2
+    assert re.search(r"no model 'tree'.*forecaster", capsys.readouterr().err, re.DOTALL)
 
 
 @pytest.mark.slow

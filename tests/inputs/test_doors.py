@@ -189,6 +189,7 @@ def test_the_table_as_a_file(table, suffix, tmp_path):
 
 
 @pytest.mark.skipif(why_not() is not None, reason=f"Spark {why_not()}")
+@pytest.mark.slow
 def test_the_table_through_spark(table, tmp_path):
     from adaptree import spark
 

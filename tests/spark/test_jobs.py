@@ -25,7 +25,10 @@ from tests.spark.frames import (
     send,
 )
 
-pytestmark = pytest.mark.skipif(why_not() is not None, reason=f"Spark {why_not()}")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(why_not() is not None, reason=f"Spark {why_not()}"),
+]
 
 
 @pytest.mark.parametrize("model", [None, Lagged(DAT(), target_lags=2, input_lags=1)])

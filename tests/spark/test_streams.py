@@ -31,7 +31,10 @@ from tests.spark.frames import (
     shuffled,
 )
 
-pytestmark = pytest.mark.skipif(why_not() is not None, reason=f"Spark {why_not()}")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(why_not() is not None, reason=f"Spark {why_not()}"),
+]
 
 
 def test_a_stream_reports_bad_late_and_diverged_rows_and_goes_on(spark, tmp_path):

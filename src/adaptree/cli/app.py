@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import adaptree
-from adaptree.cli import compare, demo, forecast, inspect, paper, predict, run, serve
+from adaptree.cli import compare, compile, demo, forecast, inspect, paper, predict, run, serve
 from adaptree.cli.console import Stopped, as_flag, say, showing_log, showing_warnings
 from adaptree.cli.options import with_option_groups
 from adaptree.option_names import spelling_options
@@ -32,6 +32,7 @@ for command in (
     forecast.forecast,
     compare.compare,
     inspect.inspect,
+    compile.compile,
     paper.paper,
 ):
     app.command()(with_option_groups(command))

@@ -281,12 +281,12 @@ class Column:
         return dates.parse(text, self.kind, self.date_order)
 
     def _settle_date_order(self, text: pl.Series) -> None:
-        ambiguous = dates.unordered(text)
+        ambiguous = dates.with_ambiguous_order(text)
         if ambiguous.is_empty():
             return
-        ahead = map(dates.unordered, map(self._trimmed, self._context.whole_column(self.name)))
-        shown = map(dates.shown_order, chain([ambiguous], ahead))
-        self.date_order = next(filter(None, shown), self._usual_order)
+        ahead = map(self._trimmed, self._context.whole_column(self.name))
+        orders = map(dates.infer_order, chain([ambiguous], map(dates.with_ambiguous_order, ahead)))
+        self.date_order = next(filter(None, orders), self._usual_order)
         if self.date_order is None:
             raise BadCell(
                 (text == ambiguous[0]).arg_true()[0],

@@ -177,15 +177,15 @@ def offsets(text: pl.Series) -> pl.Series:
     return (ahead * (sign + "1").cast(pl.Int64)).fill_null(0)
 
 
-def unordered(text: pl.Series) -> pl.Series:
+def with_ambiguous_order(text: pl.Series) -> pl.Series:
     """The values that start with neither the year nor show their month by name."""
     return text.filter(
         text.str.contains(r"^([A-Za-z]+,? )?[0-9]{1,2}[-/. ] ?[0-9]{1,2}[-/. ][0-9]")
     )
 
 
-def shown_order(text: pl.Series) -> str | None:
-    """The order of day and month that the `unordered` values prove, if any."""
+def infer_order(text: pl.Series) -> str | None:
+    """The order of day and month that such ambiguous values prove, if any."""
     parts = _moment_parts(text.unique())
     valid = {order: _moments(parts, order).count() for order in ("dmy", "mdy")}
     if valid["dmy"] != valid["mdy"]:
