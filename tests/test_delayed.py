@@ -145,6 +145,14 @@ def test_a_series_may_go_on_after_years(delay):
     assert (refused, late.rows_seen, late.rows_skipped) == ([], 30 - delay, 0)
 
 
+@pytest.mark.parametrize("months", [False, True])
+def test_numbers_that_stand_for_dates_still_do_after_they_have_waited(months):
+    dates = np.datetime64("2024-01" if months else "2024-01-01") + np.arange(70)
+    numbers, y = [int(str(date).replace("-", "")) for date in dates], np.arange(70) % 7
+    late = Delayed(Forecaster(horizon=3, model=DAT()), delay=2)
+    assert_array_equal(late.run(None, y, time=numbers), late.clone().run(None, y, time=dates))
+
+
 def test_a_row_with_too_many_columns_is_refused_when_it_comes():
     late = Delayed(delay=2)
     with pytest.raises(ValueError, match="takes at most"):

@@ -67,7 +67,9 @@ class Queue(NamedTuple):
 
     def batch(self, index: np.ndarray, like: Batch) -> Batch:
         """These rows, asked about as in `like`."""
-        targets, weights, times = self.rows[index, :PREDICTION].T.copy()
+        targets, weights = self.rows[index, :TIME].T.copy()
+        times = np.empty_like(like.times, shape=len(index))  # These know if they came as numbers.
+        times[:] = self.rows[index, TIME]
         rows = self.columns.rows_as_given(self.rows[index, FIRST_VALUE:])
         times = NOTHING if np.isnan(times).all() else times
         return Batch(rows, targets, weights, like.learning, like.levels, times=times)
