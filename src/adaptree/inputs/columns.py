@@ -73,14 +73,16 @@ class Columns:
     def fit(self, rows: Rows) -> bool:
         """Whether the rows have values only in these columns, so that none joins or is refused.
 
-        With no rows to go by, they must be just these columns.
+        With no rows to go by, they must have just these columns, in any order.
         """
         if self.are(rows):
             return True
-        if not len(rows.values) or self.width != (len(rows.names) if rows.by_position else None):
+        if self.width != (len(rows.names) if rows.by_position else None):
             return False
-        known = set(zip(self.names, self.kinds, strict=True))
-        is_other = [column not in known for column in zip(rows.names, rows.kinds, strict=True)]
+        known, given = (dict.fromkeys(zip(c.names, c.kinds, strict=True)) for c in (self, rows))
+        if not len(rows.values):
+            return known == given
+        is_other = [column not in known for column in given]
         return bool(np.isnan(rows.values.compress(is_other, axis=1)).all())
 
     def rows(self, values: np.ndarray) -> Rows:

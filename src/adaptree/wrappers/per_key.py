@@ -247,11 +247,9 @@ class PerKey(Wrapper, Mapping[Key, Any]):
         if len(new) > (room := max(self.max_keys - len(self), 0)):
             raise self._too_many(new[room], int(groups[new[room]][0]))
         safe = {key: self._models[key] for key in groups if key in self._models}
-        unsafe = {
-            key: safe.pop(key)
-            for key in list(safe)
-            if safe[key].may_refuse(batch.take(groups[key]))
-        }
+        no_rows = batch.take(slice(0))  # The columns alone usually tell, and cost no gathering.
+        doubtful = [key for key, model in safe.items() if model.may_refuse(no_rows)]
+        unsafe = {k: safe.pop(k) for k in doubtful if safe[k].may_refuse(batch.take(groups[k]))}
         created = {key: self._model.spawn() for key in new}
         with all_or_nothing(*unsafe.values()):
             for models in created | unsafe, safe:
