@@ -19,7 +19,9 @@ def shops() -> np.ndarray:
     """Daily sales by shop and day, with a weekly pattern and a level that wanders."""
     random, days = np.random.default_rng(0), np.arange(ROWS + HORIZON)
     levels = random.normal(4, 1, (KEYS, 1)) + random.normal(0, 0.01, (KEYS, len(days))).cumsum(1)
-    return random.poisson(np.exp(levels + random.normal(0, 0.2, (KEYS, 7))[:, days % 7])).astype(float)
+    return random.poisson(np.exp(levels + random.normal(0, 0.2, (KEYS, 7))[:, days % 7])).astype(
+        float
+    )
 
 
 def fleet(y: np.ndarray) -> adaptree.PerKey:
@@ -55,7 +57,10 @@ def many_series() -> None:
 def single_rows() -> None:
     random, table = np.random.default_rng(0), []
     for frequency, horizon in ("h", 1), ("h", 24), ("D", 14):
-        forecaster, times = adaptree.Forecaster(horizon), pd.date_range("2000", periods=16_000, freq=frequency)
+        forecaster, times = (
+            adaptree.Forecaster(horizon),
+            pd.date_range("2000", periods=16_000, freq=frequency),
+        )
         y = 100 + random.normal(size=len(times))
         forecaster.learn(None, y[:5000], time=times[:5000])
         rows = zip(times[5000:].to_pydatetime(), y[5000:].tolist(), strict=True)
@@ -68,7 +73,9 @@ def single_rows() -> None:
 
         best = race({False: lambda: go(False), True: lambda: go(True)})
         table.append([frequency, horizon, *(1e6 * each / SINGLE_ROWS for each in best.values())])
-    print_table("Microseconds for a row", ["Step", "Horizon", "learn_one", "With a forecast"], table)
+    print_table(
+        "Microseconds for a row", ["Step", "Horizon", "learn_one", "With a forecast"], table
+    )
 
 
 def main(data: Path | None) -> None:

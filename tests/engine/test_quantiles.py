@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from adaptree import DAT, Forest
+from adaptree import DAT, Delayed, Forest
 from adaptree.engine import quantiles
 from adaptree.simd.compiling import Kernel
 from benchmarks.common import ROWS, geometric_mean
@@ -82,27 +82,76 @@ def test_the_public_streams_get_tight_intervals_that_hold_in_each_fifth(streams)
     assert geometric_mean(found.score for found in scores) <= 1.16
 
 
-def _follow(calibrator, X, predictions, errors, chances, found):
+def _follow(calibrator, X, novelty, predictions, errors, weights, chances, found):
     burst = 0.0
     for row in range(len(X)):
-        place = quantiles.place_row(calibrator, X[row], predictions[row], burst)
+        place = quantiles.place_row(calibrator, X[row], novelty[row], predictions[row], burst)
         for j in range(len(chances)):
             found[row, j] = quantiles.error_quantile(
                 calibrator.tables[0], place, 0.7, 1e6, chances[j]
             )
-        burst = quantiles.calibrate(calibrator, X[row], predictions[row], errors[row], 0.7, burst)
+        factor = quantiles.calibrate(
+            calibrator,
+            X[row],
+            novelty[row],
+            predictions[row],
+            errors[row],
+            weights[row],
+            0.7,
+            burst,
+        )
+        burst = quantiles.root_excess(errors[row], 0.7 * factor)
 
 
 def test_it_equals_the_naive_calibrator():
-    X, y = curved(600, inputs=8)
+    (X, y), random = curved(600, inputs=8), np.random.default_rng(1)
     X[:, 7], chances = 0, np.array([0.001, 0.05, 0.33, 0.48, 0.5, 0.7, 0.96])
-    errors = np.exp(X[:, 1] / 2) * (np.random.default_rng(1).exponential(size=600) - 1)
+    errors = np.exp(X[:, 1] / 2) * (random.exponential(size=600) - 1)
+    novelty, w = random.choice([0, 0.3, 1], X.shape, p=[0.9, 0.05, 0.05]), random.uniform(0, 3, 600)
     found, naive, burst = np.empty((600, len(chances))), NaiveCalibrator(8), 0.0
-    Kernel(_follow, cache=False)(quantiles.new_calibrator(8), X, y, errors, chances, found)
+    Kernel(_follow, cache=False)(
+        quantiles.new_calibrator(8), X, novelty, y, errors, w, chances, found
+    )
     for row, x in enumerate(X):
-        expected = naive.quantiles(x, y[row], 0.7, burst, chances)
+        expected = naive.quantiles(x, novelty[row], y[row], 0.7, burst, chances)
         assert found[row] == pytest.approx(expected, rel=1e-3, abs=1e-4)
-        burst = naive.learn(x, y[row], errors[row], 0.7, burst)
+        burst = naive.learn(x, novelty[row], y[row], errors[row], w[row], 0.7, burst)
+
+
+def unfamiliar_stream(kind, seed, rows=12_000):
+    """The inputs, the target, and which rows the model knows less about."""
+    random = np.random.default_rng(seed)
+    a, b, odd = random.uniform(0, 10, rows), random.normal(size=rows), random.random(rows) < 0.05
+    y, effects = 2 * a + random.normal(size=rows), random.normal(0, 10, rows + 100)
+    ids = np.where(odd, 100 + np.arange(rows), random.integers(0, 20, rows))
+    if kind == "gap":
+        return {"a": a, "b": np.where(odd, np.nan, b)}, y + 10 * b, odd
+    texts = [None if kind == "no category" and i >= 100 else f"s{i}" for i in ids]
+    return {"a": a, "id": ids if kind == "new number" else texts}, y + effects[ids], odd
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["new category", "no category", "new number", "gap"])
+def test_the_interval_widens_where_less_is_known(kind, seed):
+    X, y, odd = unfamiliar_stream(kind, seed)
+    for model in Forest(), Delayed(delay=50):
+        found = hits(model, X, y)[4000:]
+        assert found[odd[4000:]].mean() > 0.8
+        assert 0.87 < found[~odd[4000:]].mean() < 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", [Forest, DAT])
+def test_weights_reach_the_quantiles(kind, seed):
+    """Nine zeros in ten are dropped, and the rest weigh 10."""
+    random, model = np.random.default_rng(seed), kind()
+    x, y = random.random((40_000, 1)), (random.random(40_000) < 0.1) * random.gamma(4, 25, 40_000)
+    kept = (y > 0) | (random.random(40_000) < 0.1)
+    model.learn(x[kept], y[kept], np.where(y > 0, 1.0, 10.0)[kept])
+    [(median, third, top)] = model.predict_quantiles([[0.5]], [0.5, 0.75, 0.95])
+    assert median < 10
+    assert third < 25
+    assert top == pytest.approx(np.quantile(y, 0.95), rel=0.4)
 
 
 @pytest.mark.parametrize("kind", [Forest, DAT])

@@ -30,9 +30,9 @@ def naive(X, residuals, size):
     return found
 
 
-def run(state, X, residuals, found):
+def run(state, X, residuals, found, novelty):
     for row in range(len(X)):
-        found[row] = repeats.sum_repeats(state, X, row, row)
+        found[row] = repeats.sum_repeats(state, X, row, row, novelty)
         repeats.learn_repeats(state, X, row, row, residuals[row] - found[row], 0.5, 1.0)
 
 
@@ -43,14 +43,14 @@ def test_the_steps_are_those_of_the_naive_version():
     random, found = np.random.default_rng(0), np.empty(2000)
     X = random.integers(0, 25, (2000, 3)) / 10
     residuals = np.sin(70 * X[:, 0]) + np.cos(50 * X[:, 2]) + 0.5 * random.normal(size=2000)
-    RUN(repeats.new_repeats([NUMBER, CATEGORY, NUMBER]), X, residuals, found)
+    RUN(repeats.new_repeats([NUMBER, CATEGORY, NUMBER]), X, residuals, found, np.zeros(8))
     assert_allclose(found, naive(X[:, ::2], residuals, 0.5), atol=0.01)
 
 
 def test_values_that_never_recur_add_nothing_and_soon_cost_nothing():
     random, found = np.random.default_rng(0), np.empty(3000)
     state, X = repeats.new_repeats([NUMBER] * 3), random.normal(size=(3000, 3))
-    RUN(state, X, random.normal(size=3000), found)
+    RUN(state, X, random.normal(size=3000), found, np.zeros(4))
     assert_array_equal(found, 0)
     assert np.count_nonzero(state.entries["key"]) < 3 * 2 * repeats.PATIENCE
 

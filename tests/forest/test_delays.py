@@ -41,6 +41,7 @@ def test_a_level_that_has_passed_is_not_trusted():
     assert np.mean([frozen(Forest(), *stream).error for stream in streams]) < 0.5
 
 
+@pytest.mark.slow
 def test_its_errors_on_the_public_streams(streams, data_dir):
     peer, found = lightgbm_scores(data_dir), {"delay-24": [], "delay-168": [], "frozen": []}
     for name in STREAMS:

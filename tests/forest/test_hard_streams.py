@@ -1,4 +1,4 @@
-"""Streams that break other online learners. Each figure is the median over several draws."""
+"""Streams that break other online learners. Each bound holds for all of several draws."""
 
 from functools import cache
 
@@ -39,8 +39,12 @@ def draws():
     return [Draw(seed) for seed in SEEDS]
 
 
-def typical(measure):
-    return np.median([measure(draw) for draw in draws()], axis=0)
+def over_draws(measure):
+    return np.array([measure(draw) for draw in draws()])
+
+
+def worst(measure):
+    return over_draws(measure).max(axis=0)
 
 
 def test_it_finds_the_papers_mismatched_regions_and_follows_a_change_of_sign():
@@ -51,7 +55,7 @@ def test_it_finds_the_papers_mismatched_regions_and_follows_a_change_of_sign():
         errors = squared_errors(X, y)
         return error, errors[28_000:30_000].mean() / errors[23_000:25_000].mean()
 
-    assert (typical(measure) <= [0.16, 1.5]).all()
+    assert (worst(measure) <= [0.16, 1.5]).all()
 
 
 def test_units_offsets_and_a_constant_column_do_not_matter():
@@ -62,7 +66,7 @@ def test_units_offsets_and_a_constant_column_do_not_matter():
         found.append(squared_errors(X, 1e6 * y + 1e9) / 1e12)
         return [draw.beside_clean(errors, 100) for errors in found]
 
-    assert typical(measure) == pytest.approx(1, rel=0.05)
+    assert over_draws(measure) == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize("wild", [300, 1e20, 1e200])
@@ -84,7 +88,7 @@ def test_a_flag_that_rises_late_causes_no_spike_and_is_learned():
         telling = squared_errors(np.column_stack([X[:, :3], flag]), y + 3 * flag)
         return draw.beside_clean(idle, 1000, 1050), draw.beside_clean(telling, 2000, 3000)
 
-    assert (typical(measure) < 1.5).all()
+    assert (worst(measure) < 1.5).all()
 
 
 @pytest.mark.parametrize("lead", [0, 1000])
@@ -95,7 +99,7 @@ def test_it_learns_after_half_a_million_rows_of_zeros(lead):
         model.learn(np.zeros((500_000, 4)), np.zeros(500_000))
         return draw.beside_clean((model.run(draw.X, draw.y) - draw.y) ** 2, 2000)
 
-    assert typical(measure) < 1.2
+    assert worst(measure) < 1.2
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -107,7 +111,9 @@ def test_an_endless_trend_is_followed(sign, inputs):
         lags = abs(Forest(seed=draw.seed).run(x[:, None], sign * t) - sign * t)[1000:]
         return np.sqrt(np.mean(lags**2)), np.max(lags / t[1000:])
 
-    assert (typical(measure) < [5, 0.02]).all()
+    found = over_draws(measure)
+    assert (np.median(found, axis=0) < [5, 0.02]).all()
+    assert (found < [5, 0.06]).all()
 
 
 @pytest.mark.parametrize(
@@ -118,7 +124,7 @@ def test_a_lasting_change_in_the_target_is_learned(shift, factor):
         y = np.r_[draw.y[:4000], shift + factor * draw.y[4000:]]
         return draw.beside_clean(squared_errors(draw.X, y) / factor**2, 5500)
 
-    assert typical(measure) < 1.5
+    assert worst(measure) < 1.5
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(100, 1), (0, 10), (0, 1e3), (0, 0.01), (0, 1e-6)])
@@ -127,7 +133,7 @@ def test_a_lasting_change_in_the_inputs_is_learned(shift, factor):
         X = np.r_[draw.X[:4000], shift + factor * draw.X[4000:]]
         return draw.beside_clean(squared_errors(X, draw.y), 5500)
 
-    assert typical(measure) < 1.5
+    assert worst(measure) < 1.5
 
 
 def test_rare_real_spikes_are_learned_in_full():
@@ -135,7 +141,7 @@ def test_rare_real_spikes_are_learned_in_full():
         flag = draw.random.random(len(draw.y)) < 0.01
         return squared_errors(np.column_stack([draw.X, flag]), draw.y + 100 * flag)[4000:].mean()
 
-    assert typical(measure) < 0.5
+    assert worst(measure) < 0.5
 
 
 def test_twenty_rows_teach_a_line():
@@ -143,7 +149,7 @@ def test_twenty_rows_teach_a_line():
         lines = np.arange(21.0), *draw.X[:21].T, 1e6 + draw.X[21:42, 0]
         return [abs(Forest().run(x[:, None], x)[-1] - x[-1]) / x.std() for x in lines]
 
-    assert (typical(measure) < 0.03).all()
+    assert (worst(measure) < 0.03).all()
 
 
 @pytest.mark.parametrize("weights", [[1e-300], [1e12], [1e-300, 1, 1e12], [5e-324, 1.7e308]])
@@ -159,24 +165,25 @@ def test_weights_settle_a_disagreement():
         heavy = draw.random.random(len(draw.y)) < 0.5
         return Forest().run(draw.X, heavy * 1.0, np.where(heavy, 9, 1))[-2000:].mean()
 
-    assert typical(measure) == pytest.approx(0.9, abs=0.03)
+    assert over_draws(measure) == pytest.approx(0.9, abs=0.03)
 
 
 def test_duplicated_columns_do_no_harm():
-    assert typical(lambda d: d.beside_clean(squared_errors(np.tile(d.X, 3), d.y), 100)) < 1.1
+    assert worst(lambda d: d.beside_clean(squared_errors(np.tile(d.X, 3), d.y), 100)) < 1.1
 
 
 def test_it_finds_the_few_inputs_that_matter_among_many():
-    assert typical(lambda draw: squared_errors(*draw.longer(6000, 100))[-1000:].mean()) < 0.25
+    assert worst(lambda draw: squared_errors(*draw.longer(6000, 100))[-1000:].mean()) < 0.25
 
 
+@pytest.mark.slow
 def test_its_mean_error_on_the_public_streams(streams):
     def measure(draw):
         model = Forest(seed=draw.seed)
         runs = ((y[:ROWS], model.clone().run(X[:ROWS], y[:ROWS])) for X, y in streams.values())
         return geometric_mean(score(*run) for run in runs)
 
-    assert typical(measure) <= 0.0895
+    assert worst(measure) <= 0.086
 
 
 def test_the_tenth_change_of_level_is_learned_like_the_first():
@@ -184,7 +191,7 @@ def test_the_tenth_change_of_level_is_learned_like_the_first():
         X, y = draw.longer(22_000)
         return squared_errors(X, y + 1e4 * (np.arange(len(y)) // 2000))[-1000:].mean()
 
-    assert typical(measure) < 0.15
+    assert worst(measure) < 0.15
 
 
 @pytest.mark.parametrize("column", [0, -1])
@@ -198,7 +205,9 @@ def test_recurring_faults_do_no_lasting_harm(column, period, length, jitter):
         errors = Forest().run(table[:, :-1], table[:, -1]) - y
         return np.mean(errors[phase > period // 2][-3000:] ** 2)
 
-    assert typical(measure) < 0.15
+    found = over_draws(measure)
+    assert np.median(found) < 0.15
+    assert found.max() < 0.17
 
 
 def test_two_modes_that_an_input_tells_apart_come_to_share_a_scale():
@@ -208,7 +217,7 @@ def test_two_modes_that_an_input_tells_apart_come_to_share_a_scale():
         X[:, 3] = on * (1000 + X[:, 3])
         return squared_errors(X, y + 100 * on)[-4000:].mean()
 
-    assert typical(measure) < 0.3
+    assert worst(measure) < 0.3
 
 
 @pytest.mark.parametrize("noise", [1e-4, 1e-15])
@@ -218,16 +227,14 @@ def test_events_far_above_a_quiet_baseline_are_learned(noise):
         model.learn(on[:, None], 1000 * on + noise * np.resize(draw.y, len(on)))
         return abs(model.predict([[0], [1]]) - [0, 1000])
 
-    assert (typical(measure) < 10).all()
+    assert (worst(measure) < 10).all()
 
 
 def test_a_heavy_tail_is_followed_as_far_as_it_goes():
-    def measure(draw):
+    for draw in draws():
         x, model = draw.random.lognormal(0, 1.5, 30_000), Forest()
         model.learn(x[:, None], 2 * x)
-        return abs(model.predict([[30], [100], [200]]) / [60, 200, 400] - 1)
-
-    assert (typical(measure) < 0.05).all()
+        assert model.predict([[30], [100], [200]]) == pytest.approx([60, 200, 400], rel=0.05)
 
 
 def test_a_wild_target_in_a_constant_start_does_no_harm():
@@ -245,7 +252,7 @@ def test_rows_of_negligible_weight_act_like_rows_of_none():
         errors = [squared_errors(draw.X, y, np.where(light, w, 1)) for w in (1e-9, 0)]
         return errors[0][~light][100:].mean() / errors[1][~light][100:].mean()
 
-    assert typical(measure) < 1.2
+    assert worst(measure) < 1.2
 
 
 def test_many_categories_can_each_have_a_slope():
@@ -254,7 +261,7 @@ def test_many_categories_can_each_have_a_slope():
         kinds, slopes = random.integers(20, size=len(x)), random.normal(size=20)
         return squared_errors({"kind": kinds.astype(str), "x": x}, slopes[kinds] * x)[-5000:].mean()
 
-    assert typical(measure) < 0.01
+    assert worst(measure) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -283,9 +290,9 @@ def test_a_target_that_is_mostly_zero_is_not_taken_for_all_zero(threshold, chanc
         true_error = np.sqrt(np.mean((predictions - y)[-1000:] ** 2))
         return predictions[20_000:][hot[20_000:]].mean(), abs(model.recent_error / true_error - 1)
 
-    found, miss = typical(measure)
-    assert found > 0.7 * chance
-    assert miss < 0.5
+    found, misses = over_draws(measure).T
+    assert found.min() > 0.7 * chance
+    assert misses.max() < 0.5
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -298,7 +305,7 @@ def test_an_exact_line_in_collinear_inputs_stays_exact(seed):
     assert np.linalg.eigvalsh(model._engine.state.members.linear.covariance).min() > 0
 
 
-def test_a_wide_model_follows_far_inputs_only_once_it_has_earned_that():
+def test_a_wide_model_follows_far_inputs_only_once_it_has_many_rows():
     def reach(draw):
         X = draw.random.normal(size=(30_000, 60))
         y, model, found = X[:, 0] + 0.5 * draw.random.normal(size=(61, 30_000))[-1], Forest(), []
@@ -307,9 +314,10 @@ def test_a_wide_model_follows_far_inputs_only_once_it_has_earned_that():
             found.append(model.predict_one(7 * np.eye(60)[0]))
         return found
 
-    young, old = typical(reach)
-    assert 1.5 < young < 3.5
-    assert old > 5
+    young, old = over_draws(reach).T
+    assert 1.5 < young.min() <= young.max() < 3.5
+    assert np.median(old) > 5
+    assert old.min() > 3.5
 
 
 def test_a_skewed_input_among_many_is_followed_into_its_tail():
@@ -318,4 +326,4 @@ def test_a_skewed_input_among_many_is_followed_into_its_tail():
         X = random.lognormal(size=(4000, 15))
         return squared_errors(X, 3 * X[:, 0] + random.normal(size=4000))[500:].mean()
 
-    assert typical(error) < 2
+    assert worst(error) < 2

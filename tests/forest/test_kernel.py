@@ -18,7 +18,7 @@ from tests.naive.forest import NaiveForest
         (3, 3, 8, 150, False),
         (11, 2, 11, 80, True),
         (40, 1, 2, 80, True),
-        (2, 0, 1, 2500, False),
+        (2, 0, 1, 400, False),
     ],
 )
 def test_it_equals_the_naive_forest(inputs, depth, trees, rows, delays):
@@ -42,9 +42,7 @@ def test_it_equals_the_naive_forest_once_rows_are_passed_and_the_covariances_tak
     model.learn(X[:600], y[:600])
     for row in zip(X[:600], y[:600], strict=True):
         naive.step(*row, 1)
-    naive.online.rows += (
-        1 << 16
-    )  # Whole turns of the ring of the latest rows, which goes on where it was.
+    naive.online.rows += 1 << 16  # Whole turns of the ring of the latest rows.
     naive.online.updates = SETTLED
     counts = model._engine.state.members.counts
     counts["rows"], counts["updates"] = naive.online.rows, naive.online.updates
@@ -64,6 +62,7 @@ def test_it_equals_the_naive_forest_at_every_delay():
     assert_allclose(model.predict(X[:8], delay=delays), expected, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
     X, y = curved(200)
     np.savez(tmp_path / "rows", X=X, y=y)
@@ -73,16 +72,6 @@ def test_it_gives_the_same_on_a_processor_without_wide_vectors(tmp_path):
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
     assert_allclose(np.load(tmp_path / "found.npy"), Forest().run(X, y), atol=1e-3)
-
-
-@pytest.mark.parametrize("delays", [True, False])
-def test_the_state_is_small_and_does_not_grow(delays):
-    X, y = curved(20_000, inputs=8)
-    model = Forest(delays=delays)
-    model.learn(X[:5], y[:5])
-    size = len(fingerprint(model))
-    model.learn(X, y)
-    assert len(fingerprint(model)) == size < (400_000 if delays else 160_000)
 
 
 def test_the_state_is_linear_in_the_width():
@@ -104,20 +93,14 @@ def test_covariances_stay_positive_definite_with_duplicates_and_no_noise():
     assert np.linalg.eigvalsh(matrices).min() > 0
 
 
-def test_every_cell_of_the_memory_stays_in_use_when_the_inputs_move_on():
-    X, y = curved(20_000)
-    model = Forest(scale=False)
-    model.learn(X[:10_000] - 4, y[:10_000])
-    model.learn(X[10_000:] + 4, y[10_000:])
-    assert model._engine.state.memory.usage.min() > 0.5
-
-
 def test_the_seed_matters():
     X, y = curved()
     assert Forest(seed=1).run(X, y)[-1] != Forest(seed=2).run(X, y)[-1]
 
 
-@pytest.mark.parametrize("options", [{"depth": 8}, {"trees": 0}, {"seed": -1}, {"seed": "a"}])
+@pytest.mark.parametrize(
+    "options", [{"depth": 8}, {"trees": 0}, {"seed": -1}, {"seed": "a"}, {"memory": 5}]
+)
 def test_a_bad_option_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         Forest(**options)

@@ -12,6 +12,7 @@ from adaptree.forest.ensemble import hyperparameter
 from tests.naive.quantiles import NaiveCalibrator
 
 STEP = 1e-30
+DISTANCE_UNIT = (2000 * 32767 / 2**16) ** 2
 
 
 def within_groups(size, group):
@@ -123,57 +124,123 @@ class Tree:
         self.covariances *= factors[:, :, None] * factors[:, None, :]
 
 
-class Memory:
-    """A row is its key, its error, its target and its weight. The latest comes first."""
+class Cell:
+    """A row is its key, and then its target, error, weight and birth."""
 
-    def __init__(self, inputs):
-        self.latest = np.empty((0, inputs + 3))
-        self.cells, self.centres, self.usage = (
-            [self.latest] * 16,
-            np.zeros((16, inputs)),
-            np.ones(16),
-        )
-        self.relevance, self.metric = np.zeros(inputs), np.full(inputs, 1 / inputs)
-        self.sharpness, self.arrivals = 1.0, np.zeros(16, int)
+    def __init__(self, rows, last_arrival=0, interval=0):
+        self.rows, self.last_arrival, self.interval = rows, last_arrival, interval
+
+    def recentre(self):
+        self.centre = np.trunc(self.rows[:, :-4].mean(axis=0))
+
+
+class Memory:
+    def __init__(self, inputs, most_cells, uniform):
+        self.cells, self.most_cells = [Cell(np.empty((0, inputs + 4)))], most_cells
+        self.cells[0].centre, self.stretches = np.zeros((2, inputs))
+        self.rows, self.uniform = 0, uniform
 
     def distances(self, keys, key):
-        gaps = (keys - key) * np.trunc(32767 * np.sqrt(self.metric)) // 2**16
-        return (gaps**2).sum(axis=1)
+        return (((keys - key) * self.stretches // 2**16) ** 2).sum(axis=1) / DISTANCE_UNIT
 
-    def closeness(self, rows, key):
-        distances = self.distances(rows[:, :-3], key) / (2000 * 32767 / 2**16) ** 2
-        return 1 / (1 + self.sharpness * distances).clip(max=1000)
+    def nearest(self, key, cells):
+        return cells[np.argmin(self.distances(np.array([cell.centre for cell in cells]), key))]
 
-    def estimates(self, key, guess, delay=0):
-        self.cell = np.argmin((self.distances(self.centres, key) + 1) * self.usage)
-        self.cell *= self.arrivals.sum() >= 128
-        ages = delay + np.arange(1, len(self.latest) + 1)
-        fresh = self.latest[:, -1] * self.closeness(self.latest, key) ** 2 / (1 + (ages / 3) ** 2)
-        fresh *= ages <= 16
-        latest = fresh @ self.latest[:, -3] / (fresh.sum() + 0.08)
-        return [*self.nearby(self.cells[self.cell], key, guess), latest]
+    def youngest(self, cell, draws):
+        rows = [int(self.uniform() * len(cell.rows)) for _ in range(draws)]
+        return max(rows, key=lambda row: cell.rows[row, -1])
 
-    def nearby(self, rows, key, guess):
-        (errors, targets, weights), closeness = rows[:, -3:].T, self.closeness(rows, key)
+    def add(self, cell, row):
+        if len(cell.rows) < 128:
+            cell.rows = np.vstack([cell.rows, [*row, self.rows]])
+        else:
+            cell.rows[self.youngest(cell, 2)] = [*row, self.rows]
+        cell.interval += self.rows - cell.last_arrival - cell.interval // 32
+        cell.last_arrival = self.rows
+
+    def make_room(self, cell):
+        if len(cell.rows) < 128:
+            return
+        if len(self.cells) < self.most_cells:
+            self.cells.append(self.split(cell))
+        elif 3 * cell.interval < 32 * len(self.cells):
+            drawn = [self.cells[int(self.uniform() * len(self.cells))] for _ in range(2)]
+            freed = max(drawn, key=lambda other: other.last_arrival)
+            if freed is not cell:
+                self.merge(freed)
+                self.cells[self.cells.index(freed)] = self.split(cell)
+
+    def split(self, cell):
+        widest = np.argmax(cell.rows[:, :-4].var(axis=0) * self.stretches**2)
+        is_low = np.lexsort([-np.arange(128), cell.rows[:, widest]]).argsort() < 64
+        cell.interval *= 2
+        other, cell.rows = (
+            Cell(cell.rows[~is_low], cell.last_arrival, cell.interval),
+            cell.rows[is_low],
+        )
+        cell.recentre()
+        other.recentre()
+        return other
+
+    def merge(self, freed):
+        other = self.nearest(freed.centre, [cell for cell in self.cells if cell is not freed])
+        for place, row in enumerate(freed.rows):
+            if len(other.rows) < 128:
+                other.rows = np.vstack([other.rows, row])
+            elif self.uniform() < 0.5:
+                other.rows[place] = row
+        other.recentre()
+
+
+class Neighbours:
+    def __init__(self, inputs, memory):
+        self.memory, self.latest = memory, np.empty((0, inputs + 2))  # The latest comes first.
+        self.relevance, self.factors = np.zeros(inputs), np.ones(1 + inputs)
+        self.mean_squares, self.bandwidth = np.zeros(1 + inputs), 0.025
+
+    def estimates(self, rows, distances, guess, bandwidth=None):
+        targets, errors, weights, _ = rows[:, -4:].T
+        self.widening = 0.7 * min(distances, default=1000)
+        self.widened = bandwidth or self.bandwidth + self.widening
+        closeness = 1 / (1 + distances / self.widened)
         wide, narrow = weights * closeness**4, weights * closeness**8
-        self.crowd = wide.sum()
-        return (
-            wide @ (targets - guess) / (wide.sum() + 0.6),
-            narrow @ errors / (narrow.sum() + 0.04),
+        return np.array(
+            [
+                wide @ (targets - guess) / (wide.sum() + 0.01),
+                narrow @ errors / (narrow.sum() + 0.003),
+            ]
         )
 
-    def store_row(self, row, rows):
-        self.arrivals[self.cell] += 1
-        self.latest = np.vstack([row, self.latest[:15]])
-        cell = rows // 8 if rows < 128 else self.cell
-        for each in range(16) if rows < 128 else [cell]:
-            self.cells[each] = np.vstack([row, self.cells[each][:127]])
-        gap = row[:-3] - self.centres[cell]
-        self.centres[cell] += (
-            gap if rows < 128 or self.usage[cell] < 0.3 else np.floor(gap / 64 + 0.5)
-        )
-        self.usage += 0.001 * (16 * (np.arange(16) == cell) - self.usage)
-        self.sharpness = np.clip(self.sharpness * 1.02 ** (1 if self.crowd > 3 else -1), 0.01, 1e4)
+    def nearby(self, cell, key, guess, hidden=0):
+        rows = cell.rows[self.memory.rows - cell.rows[:, -1] >= hidden]
+        return self.estimates(rows, self.memory.distances(rows[:, :-4], key), guess)
+
+    def latest_error(self, key, ages, delay=0):
+        closeness = 1 / (1 + self.memory.distances(self.latest[:, :-2], key) / 0.4)
+        ages = ages + np.arange(len(self.latest))
+        shares = self.latest[:, -1] * closeness**2 / (1 + (ages / 3) ** 2)
+        shares *= (ages > delay) & (ages <= 16)
+        return shares @ self.latest[:, -2] / (shares.sum() + 0.08)
+
+    def learn_metric(self, cell, key, guess, error):
+        """The slopes are by the complex step, with the widening held still."""
+        stretches, bandwidth = self.memory.stretches, self.widened
+        distances = self.memory.distances(cell.rows[:, :-4], key)
+        parts = ((cell.rows[:, :-4] - key) * stretches / 2**16) ** 2 / DISTANCE_UNIT
+        changes = [distances, *(parts - np.outer(distances, (stretches / 32767) ** 2)).T]
+        nudged = [
+            self.estimates(cell.rows, distances + 1j * STEP * change, guess, bandwidth)
+            for change in changes
+        ]
+        slopes = error * np.imag(nudged) @ [0.25, 0.75] / (4 * STEP)
+        self.mean_squares += 0.01 * (slopes**2 - self.mean_squares) + 1e-30
+        halves = 0.008 * (slopes / np.sqrt(self.mean_squares)).clip(-3, 3)
+        self.factors = (self.factors * (1 + halves) / (1 - halves)).clip(1e-4, 1e4)
+
+    def update_metric(self):
+        weights = (self.relevance + 1e-9) * self.factors[1:]
+        self.memory.stretches = np.trunc(32767 * np.sqrt(weights / weights.sum()))
+        self.bandwidth = 0.025 / self.factors[0]
 
 
 class Member:
@@ -219,7 +286,8 @@ class Member:
             self.linear.learn(np.r_[1, x], y - self.line, weight / chance, outlier)
             step = weight / chance, outlier, self.updates, self.passed
             if slopes := [tree.learn(x, e, *step) for tree, e in pupils]:
-                relevance += min(rate / chance, 1) * (np.mean(slopes, axis=0) ** 2 - relevance)
+                bundles = np.add.reduceat(slopes, range(0, len(slopes), 8)) / len(slopes)
+                relevance += min(rate / chance, 1) * ((bundles**2).sum(axis=0) - relevance)
             self.credit, self.updates, self.passed = self.credit - 1, self.updates + 1, 0
 
         largest = 0.1 * np.sqrt(self.mixer.noise)
@@ -239,11 +307,11 @@ class Member:
 
 
 class Blend(Linear):
-    def __init__(self, start):
-        super().__init__(4, 0.03)
+    def __init__(self, start, prior):
+        super().__init__(4, prior)
         self.weights += start
         self.tests = self.position = 0
-        self.level = 1.0
+        self.level, self.prior = 1.0, 0.03
 
     def learn(self, x, error, weight, outlier, noise):
         self.noise = noise
@@ -252,10 +320,14 @@ class Blend(Linear):
 
 
 class NaiveForest:
+    """For up to 2,000 rows, whose neighbours are worth a search."""
+
     def __init__(self, inputs, depth, trees, seed, delays):
         self.online, self.replayed = (Member(inputs, depth, trees, seed, r) for r in (False, True))
-        self.memory, self.delays, self.random, self.kept = Memory(inputs), delays, seed, []
-        self.blends = [Blend(0), *(Blend([0.5, 0, 0, 0.25]) for _ in range(10))]
+        self.memory, self.delays, self.random = Memory(inputs, 22, self.uniform), delays, seed
+        self.near, self.trend = Neighbours(inputs, self.memory), np.zeros(33)
+        starts = ([0.15 + 0.06 * min(k, 4), 0, 0, 0.25] for k in range(10))
+        self.blends = [Blend(0, 0.03), *(Blend(start, 0.009) for start in starts)]
         self.unit, self.calibrator = 1.0, NaiveCalibrator(inputs + 1)
         self.copies = [{"age": 0, "life": 0} for _ in range(3)]
 
@@ -264,38 +336,70 @@ class NaiveForest:
         return (self.random >> 32) / 2**32
 
     def key(self, x):
-        return np.trunc(2000 * x.astype(np.float32)) * (self.online.rows > 0)  # It has 16 bits.
+        """It has 16 bits. Until the first row is learned, it is cut off at 1."""
+        return np.trunc(
+            2000 * x.clip(*np.array([-1, 1]) * (16 if self.online.rows else 1)).astype(np.float32)
+        )
+
+    def knot_shares(self, rows):
+        return (1 - abs(max(rows, 0) / 64 - np.arange(33))).clip(0)
+
+    def level(self):
+        return self.knot_shares(self.memory.rows - 32) @ self.trend
+
+    def look(self, x, delay=0):
+        """The key, its cell, the online member's guess, and the blend's inputs."""
+        key, guess = self.key(x), self.online.guess(x)
+        cell = self.memory.nearest(key, self.memory.cells)
+        difference = self.replayed.guess(x) + self.level() - guess if self.delays else 0
+        latest = self.near.latest_error(key, delay + 1, delay)
+        return key, cell, guess, np.r_[difference, self.near.nearby(cell, key, guess), latest]
 
     def step(self, x, y, weight):
-        online, memory, key = self.online, self.memory, self.key(x)
-        guess = online.guess(x)
-        estimates = memory.estimates(key, guess)
-        prediction = own = guess + online.mixer.weights[:3] @ estimates
-        if self.delays:
-            blended = np.r_[self.replayed.guess(x) - guess, estimates]
-            prediction = own + self.blends[0].weights @ blended
-            outlier = online.outlier if abs(y - prediction) > 0.5 else 200
-            self.blends[0].learn(blended, y - prediction, weight, outlier, online.mixer.noise)
-        before, limit = copy.deepcopy(memory), 10 * np.sqrt(online.mixer.noise)
+        online, memory, near, noise = self.online, self.memory, self.near, self.online.mixer.noise
+        key, cell, guess, blended = self.look(x)
+        own = guess + online.mixer.weights[1:3] @ blended[2:]
+        prediction, limit = own + self.blends[0].weights @ blended, 10 * np.sqrt(noise)
         error = np.clip(y - guess, -limit, limit)
-        memory.store_row(np.r_[key, error, guess + error, weight], online.rows)
-        online.learn(x, y, y - own, weight, estimates, memory.relevance)
-        if online.rows % 64 == 0:
-            memory.metric = (memory.relevance + 1e-9) / (memory.relevance + 1e-9).sum()
+        near.latest, memory.rows = (
+            np.vstack([[*key, error, weight], near.latest[:15]]),
+            memory.rows + 1,
+        )
+        if memory.rows % 64 == 0:
+            self.trend[memory.rows // 64 + 1] = self.trend[memory.rows // 64]
+        self.uniform()  # For the chance of learning the metric, which is 1 for thousands of rows.
+        near.learn_metric(cell, key, guess, weight * np.clip(y - prediction, -limit, limit) / noise)
+        outlier = online.outlier if abs(y - prediction) > 0.5 else 200
+        memory.add(cell, [*key, y, error, weight])
+        self.blends[0].learn(blended, y - prediction, weight, outlier, noise)
+        online.learn(x, y, y - own, weight, [0, *blended[2:]], near.relevance)
+        stretches = memory.stretches
         if self.delays:
-            self.kept.append((np.rint(2000 * x) / 2000, y, weight))
             self.replay()
+        if online.rows % 64 == 0 or online.rows == 1:
+            near.update_metric()
+        if self.delays:
             root = min(np.sqrt(abs(y - prediction)), 10 * self.unit)
-            self.unit += 3 / (len(self.kept) + 3) * (root - self.unit)
-            self.test_copies(x, y, key, before)
+            self.unit += 3 / (memory.rows + 3) * (root - self.unit)
+            stretches, memory.stretches = memory.stretches, stretches  # Those of the search.
+            self.test_copies(x, y, weight, key, cell)
+            memory.stretches = stretches
+        memory.make_room(cell)
         return prediction
 
     def replay(self):
-        for _ in range(int(2 + self.uniform())):  # The replay_rate is 2 for thousands of rows.
-            x, y, weight = self.kept[int(self.uniform() * len(self.kept))]
-            self.replayed.learn(x, y, y - self.replayed.guess(x), weight, [0] * 3, 0.0)
+        for _ in range(int(2 + self.uniform())):  # The rate is 2 for thousands of rows.
+            cell = self.memory.cells[int(self.uniform() * len(self.memory.cells))]
+            *key, y, _, weight, birth = cell.rows[
+                self.memory.youngest(cell, 3 if self.uniform() < 0.5 else 1)
+            ]
+            x, shares = (key + np.sign(key) / 2) / 2000, self.knot_shares(birth)
+            y -= shares @ self.trend
+            error = y - self.replayed.guess(x)
+            self.trend += 0.005 * weight * error * shares
+            self.replayed.learn(x, y, error, weight, [0] * 3, 0.0)
 
-    def test_copies(self, x, y, key, memory):
+    def test_copies(self, x, y, weight, key, cell):
         chance = self.uniform() / 2
         for frozen, cycle, first, rate in zip(
             self.copies, (31, 293, 1201), (1, 24, 200), (0.6, 6, 30), strict=True
@@ -303,37 +407,40 @@ class NaiveForest:
             age = frozen["age"]
             if age >= first and chance * age < rate:
                 guess = frozen["online"].guess(x)
-                hidden = (memory.arrivals - frozen["arrivals"])[memory.cell]
-                nearby = memory.nearby(memory.cells[memory.cell][hidden:127], key, guess)
-                then = copy.copy(memory)
-                then.latest = memory.latest[age:15]
-                latest = then.estimates(key, guess, age)[2]
-                blended = np.r_[frozen["replayed"].guess(x) - guess, nearby, latest]
-                lasting = guess + frozen["online"].mixer.weights[:2] @ nearby
-                self.test(age, x, y, lasting, blended, frozen["unit"])
+                nearby = self.near.nearby(cell, key, guess, hidden=age + 1)
+                difference = frozen["replayed"].guess(x) + frozen["level"] - guess
+                blended = np.r_[difference, nearby, self.near.latest_error(key, 0, age)]
+                lasting = guess + self.online.mixer.weights[1] * nearby[1]
+                self.test(age, x, y, weight, lasting, blended, frozen["unit"])
             frozen["age"] += 1
             if frozen["age"] > frozen["life"]:
                 now = {"online": self.online, "replayed": self.replayed, "unit": self.unit}
-                frozen.update(copy.deepcopy(now), age=0, life=min(cycle, len(self.kept)))
-                frozen["arrivals"] = self.memory.arrivals.copy()
+                frozen.update(copy.deepcopy(now), level=self.level())
+                frozen.update(age=0, life=min(cycle, self.memory.rows))
 
-    def test(self, age, x, y, lasting, blended, unit):
+    def test(self, age, x, y, weight, lasting, blended, unit):
         place = int(np.log(age) / np.log(4) + 1.5)
-        blend, shorter = self.blends[place], self.blends[place - 1]
+        blend, prompt = self.blends[place], self.blends[0].weights
         if not blend.tests and place > 1:
-            blend.weights, blend.level = shorter.weights.copy(), shorter.level
-        prediction, level = lasting + blend.weights @ blended, unit * blend.level
+            blend.level = self.blends[place - 1].level
+        prediction, level = lasting + (prompt + blend.weights) @ blended, unit * blend.level
         noise, rate = max(3 * level**4, self.online.mixer.noise), 2 / (blend.tests + 2)
-        blend.learn(blended, y - prediction, 0.2, self.online.outlier / 10, noise)
-        excess = self.calibrator.learn(np.r_[1, x], prediction, y - prediction, level, 0)
-        blend.level *= 1 + min(rate, 0.25) * excess
+        before = blend.weights.copy()
+        blend.learn(blended, y - prediction, 0.2 * weight, self.online.outlier / 10 / weight, noise)
+        blend.weights[1] = max(blend.weights[1], -prompt[1])
+        for later in self.blends[place + 1 :]:
+            later.weights += 0.9 * (blend.weights - before)
+        novelty = np.r_[self.near.widening / self.near.widened - 0.5, 0 * x]
+        outcome = prediction, y - prediction, weight, level, 0
+        excess = self.calibrator.learn(np.r_[1, x], novelty, *outcome)
+        blend.level *= 1 + min(weight * rate, 0.25) * excess
         blend.position += rate * (np.log(age) / np.log(4) - blend.position)
         blend.tests += 1
 
     def predict_late(self, x, delay):
-        guess, measured = self.online.guess(x), [b for b in self.blends[1:] if b.tests >= 8]
-        estimates = self.memory.estimates(self.key(x), guess, delay)
+        *_, guess, blended = self.look(x, delay)
+        measured = [blend for blend in self.blends[1:] if blend.tests >= 8]
         positions, table = [b.position for b in measured], np.array([b.weights for b in measured])
         weights = [np.interp(np.log(delay) / np.log(4), positions, column) for column in table.T]
-        lasting = guess + self.online.mixer.weights[:2] @ estimates[:2]
-        return lasting + weights @ np.r_[self.replayed.guess(x) - guess, estimates]
+        lasting = guess + self.online.mixer.weights[1] * blended[2]
+        return lasting + (self.blends[0].weights + weights) @ blended

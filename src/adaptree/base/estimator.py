@@ -52,7 +52,9 @@ class Estimator(Stateful):
         `delay` is the number of rows between the last one learned and this one. None means 0: the
         very next row. `math.inf` means long after.
         """
-        return self._advance_one(x, lambda row: Batch(row, delays=read_delays(delay, 1)))
+        return self._advance_one(
+            x, lambda row: Batch(row, delays=read_delays(delay, 1), warns=True)
+        )
 
     def learn_one(self, x: Any, y: float, w: float = 1.0) -> None:
         """Learn from one row with target `y` and weight `w`. A weight of 0 teaches nothing."""
@@ -144,7 +146,7 @@ class Estimator(Stateful):
     ) -> Result:
         batch = self._read_timed(X, y, time, len(time) if np.ndim(time) else None)
         batch.levels, batch.delays = levels, read_delays(delay, len(batch))
-        batch.threads = usable_cores()
+        batch.threads, batch.warns = usable_cores(), True
         if y is not None:
             batch.targets = read_numbers(y, "target", len(batch))
             caution_of_order(self._inputs_of(X), y=y)

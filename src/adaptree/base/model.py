@@ -25,10 +25,10 @@ from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
 from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import NO_COLUMNS, Columns
 from adaptree.inputs.kinds import CATEGORY
-from adaptree.inputs.rows import NOTHING
+from adaptree.inputs.rows import NOTHING, Name
 from adaptree.simd.compiling import Kernel
 from adaptree.simd.pinning import Pinned
-from adaptree.storage.migrations import FORMAT_VERSION, migrate
+from adaptree.storage.migrations import FORMAT_VERSION, Arrays, migrate
 from adaptree.storage.snapshots import Snapshot
 
 UNAWARE_OF_DELAYS = (
@@ -45,6 +45,8 @@ class Model(Inspection, Estimator):
     _infers_floor: ClassVar[bool] = False  # Whether to learn that the target is never negative.
     _has_effects: ClassVar[bool] = False  # Whether to learn its errors on each category.
     _columns = NO_COLUMNS
+    _rows_at_last_check: float | None = None
+    _size = 0  # How much room a model that grows has now, in a unit of its own.
     _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
     _fast_path: FastPath | None = None
     _fast_path_columns: Columns | None = None  # A wrapper's, once they were found to match.
@@ -53,6 +55,7 @@ class Model(Inspection, Estimator):
     def __init__(self, *, scale: bool, bounds: Bounds, **options: Any) -> None:
         scale = bool(check_choice("scale", scale, (True, False)))
         super().__init__(**options, scale=scale, bounds=check_bounds(bounds))
+        self._warned_columns: set[Name] = set()  # Shared with its spawned copies.
 
     @abstractmethod
     def _new_state(self, columns: Columns) -> Any:
@@ -66,6 +69,14 @@ class Model(Inspection, Estimator):
     @abstractmethod
     def _kernel(self) -> Kernel:
         """The result of `make_kernel`, made once for all models of the kind."""
+
+    def _larger_size(self) -> int:
+        """The next size, for when the kernel needs room. Arrays grow at their far ends."""
+        return self._size
+
+    def _size_of(self, arrays: Arrays) -> int:
+        """That of the model that these saved arrays are from."""
+        return self._size
 
     def _check_state(self, state: Any) -> None:
         """Raise ValueError if loaded arrays could steer the kernel, which checks no bounds."""
@@ -107,20 +118,16 @@ class Model(Inspection, Estimator):
 
     def _new_fast_path(self) -> FastPath | None:
         """None while there is a warning to give, which only `advance` does."""
-        return (
-            None
-            if self._engine.loop.counts["rows_until_delay_aware"][0]
-            else FastPath(self._engine)
-        )
+        return FastPath(self._engine, self._warned_columns) if self._is_delay_aware else None
+
+    @property
+    def _is_delay_aware(self) -> bool:
+        return not self._engine.loop.counts["rows_until_delay_aware"][0]
 
     def advance(self, batch: Batch) -> Result:
         with self._lock:
             joins = {}
-            if (
-                len(batch.delays)
-                and self._engine.loop.counts["rows_until_delay_aware"][0]
-                and batch.delays.any()
-            ):
+            if len(batch.delays) and not self._is_delay_aware and batch.delays.any():
                 warn(UNAWARE_OF_DELAYS)
             if self.bounds:
                 check_targets(batch.targets, self.bounds)
@@ -130,6 +137,8 @@ class Model(Inspection, Estimator):
                 self._columns.check(batch.rows)
                 if batch.learning:
                     joins = self._columns.growth(batch.rows, batch.targets, batch.weights)
+            if batch.warns and len(batch):
+                self._warn_of_unfamiliar(batch)
             if batch.feedback.lags:  # `Lagged` has cut it to size, and takes it back if it fails.
                 return self._advance_known(batch)
             if batch.threads > 1 and len(batch) >= 2 * ROWS_PER_THREAD and not batch.learning:
@@ -137,6 +146,17 @@ class Model(Inspection, Estimator):
                 make = partial(self._second_reader, self._engine)
                 return predict_in_parts(batch, self._advance_known, make)
             return in_pieces(self, batch, self._advance_known, joins, self._may_diverge)
+
+    def _warn_of_unfamiliar(self, batch: Batch) -> None:
+        """But not for a lone row between others that are learned, which will soon be familiar."""
+        earlier, self._rows_at_last_check = self._rows_at_last_check, self.rows_seen
+        if self.rows_seen and (len(batch) > 1 or earlier in (None, self.rows_seen)):
+            lags = self._columns.names[: batch.feedback.lags]  # They are yet to be filled in.
+            X = self._columns.arrange(batch.rows)[: len(batch)]
+            for name, warning in self._engine.familiar().warnings(X):
+                if name not in self._warned_columns and name not in lags:
+                    self._warned_columns.add(name)
+                    warn(warning)
 
     def _advance_known(self, batch: Batch) -> Result:
         result, targets, weights = Result.blank(batch), batch.targets, batch.weights
@@ -146,7 +166,11 @@ class Model(Inspection, Estimator):
         if CATEGORY in kinds:  # A signal's rows are its own, and the kernel writes to them.
             X = spell_labels(kinds, self._engine.loop.categories, X, copy=not batch.feedback.lags)
         asked = batch.delays, batch.levels
-        self._engine.run(Call(X, targets, weights, *asked, *result, batch.feedback))
+        call = Call(X, targets, weights, *asked, *result, batch.feedback)
+        while (row := self._engine.run(call)) is not None:
+            self._size = self._larger_size()
+            self.widen(self._columns)
+            call = call._replace(first=row)
         return result
 
     def _second_reader(self, engine: Engine) -> Callable[[Batch], Result]:
@@ -184,10 +208,12 @@ class Model(Inspection, Estimator):
 
     def restore(self, snapshot: Snapshot) -> None:
         with self._lock:
-            self._allocated = None
-            self.widen(Columns.from_description(snapshot.description["columns"]))
             arrays = migrate(snapshot.arrays, snapshot.version)
+            self._allocated, self._size = None, self._size_of(arrays)
+            self.widen(Columns.from_description(snapshot.description["columns"]))
             self._engine.fill(arrays, whole=snapshot.version == FORMAT_VERSION)
+            if not np.isfinite(self._engine.loop.counts[["rows", "skipped"]].item()).all():
+                raise ValueError("its count of rows is not valid")
             self._check_state(self._engine.state)
 
     def spawn(self) -> Self:
@@ -221,7 +247,7 @@ class Model(Inspection, Estimator):
     def _allocate(self, columns: Columns) -> Engine:
         if self._prototypes is None:
             return self._build(columns)
-        return self._prototypes.new_engine(columns, self._build)
+        return self._prototypes.new_engine(columns, self._size, self._build)
 
     def _build(self, columns: Columns) -> Engine:
         traits = self._long_tails, self._infers_floor, self._has_effects

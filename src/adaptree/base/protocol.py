@@ -37,6 +37,7 @@ class Batch:
     keys: Any = None  # For `PerKey`: any sequence that can be sliced.
     feedback: Feedback = NO_FEEDBACK  # From `Lagged` to a plain model. It cannot be cut.
     threads: int = 1  # The most that may predict at once.
+    warns: bool = False  # Of columns that are unlike those learned.
 
     def __len__(self) -> int:
         return len(self.rows.values)
@@ -48,7 +49,9 @@ class Batch:
         keys = None if self.keys is None else self.keys[index]
         outcomes = cut(self.targets), cut(self.weights), self.learning
         asked = self.levels, cut(self.delays), cut(self.times)
-        return Batch(self.rows.take(index), *outcomes, *asked, keys, threads=self.threads)
+        return Batch(
+            self.rows.take(index), *outcomes, *asked, keys, NO_FEEDBACK, self.threads, self.warns
+        )
 
     def but(self, **changes: Any) -> "Batch":
         return replace(self, **changes)

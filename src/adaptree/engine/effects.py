@@ -14,14 +14,14 @@ References
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptree.engine.encoding import places_in_x
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER, PARTS
 from adaptree.inputs.times import DAY
-from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.compiling import rare_step, shared_step, step
 from adaptree.simd.vectors import clamp
 
 # A key's terms: a level, a level that soon forgets, a share of the prediction, a slope in each
@@ -65,8 +65,8 @@ class Effects(NamedTuple):
 
 def new_effects(kinds: Sequence[int]) -> Effects:
     keys = [column for column, kind in enumerate(kinds) if kind in (CATEGORY, DATETIME)]
-    places = list(accumulate((len(PARTS[kind]) for kind in kinds), initial=1))
-    numbers = [place for place, kind in zip(places, kinds, strict=False) if kind == NUMBER]
+    places = places_in_x(kinds).tolist()
+    numbers = [place for place, kind in zip(places, kinds, strict=True) if kind == NUMBER]
     terms = []
     for key, column in enumerate(keys):
         first_input = places[column] if kinds[column] == CATEGORY else 0
@@ -80,7 +80,7 @@ def new_effects(kinds: Sequence[int]) -> Effects:
     return Effects(entries, tuning, np.zeros(2), np.array(terms, TERM))
 
 
-@rare_step
+@shared_step
 def sum_effects(
     effects: Effects,
     kinds: np.ndarray,
@@ -116,10 +116,10 @@ def sum_effects(
 
 
 @rare_step
-def hide_recent(effects: Effects, delay: float, x: np.ndarray) -> float:
+def hide_recent(effects: Effects, delay: float, x: np.ndarray, novelty: np.ndarray) -> float:
     """What the row last summed would have lacked at this delay, its keys being new since then.
 
-    In x, the inputs of such a category are set to 0.
+    In x, the inputs of such a category are set to 0, and become novel.
     """
     lacking, then = 0.0, effects.noise[1] - BARELY_KNOWN * delay
     for index in range(len(effects.terms)):
@@ -128,12 +128,13 @@ def hide_recent(effects: Effects, delay: float, x: np.ndarray) -> float:
             lacking += term.part
             for place in range(_CATEGORY_WIDTH if term.slot == LEVEL and term.partner else 0):
                 x[term.partner + place] = 0.0
+                novelty[term.partner + place] = 1.0
         elif term.slot == QUICK:
             lacking += term.part * delay / (QUICK_DELAY + delay)
     return lacking
 
 
-@rare_step
+@shared_step
 def learn_effects(effects: Effects, residual: float, weight: float) -> None:
     """Learn the model's own scaled error on the row last summed."""
     error, spread, scale = residual, 1 / weight, len(effects.terms) / PRIOR

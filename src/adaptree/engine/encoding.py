@@ -17,7 +17,7 @@ import numpy as np
 from adaptree.inputs.kinds import CATEGORY, DATETIME, NUMBER, PARTS
 from adaptree.inputs.labels import recode, spell
 from adaptree.inputs.times import DAY
-from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.compiling import shared_step, step
 
 _WIDTHS = np.array([len(parts) for parts in PARTS])
 
@@ -29,6 +29,11 @@ BUCKETS, BUCKET_SIZE = 2048, 4
 CODES = 61  # Odd, so that the bits tell apart categories with the same code, or with near ones.
 CATEGORY_MEMORY = 200.0  # Rows of a category over which its mean target forgets.
 ENTRY = np.dtype([(name, np.float64) for name in ("code", "count", "mean", "arrival")])
+
+
+def places_in_x(kinds: Sequence[int]) -> np.ndarray:
+    """Where each column's first input lies."""
+    return np.cumsum([1, *_WIDTHS[list(kinds)]])[:-1]
 
 
 def spell_labels(
@@ -51,18 +56,23 @@ def spell_label(table: np.ndarray, code: float) -> float:
     return spell(code, is_known)
 
 
-@rare_step
+@shared_step
 def expand(
-    kinds: np.ndarray, categories: np.ndarray, X: np.ndarray, row: int, inputs: np.ndarray
+    kinds: np.ndarray,
+    categories: np.ndarray,
+    X: np.ndarray,
+    row: int,
+    inputs: np.ndarray,
+    novelty: np.ndarray,
 ) -> None:
-    """Write the inputs of X[row] from inputs[1] on."""
+    """Write the inputs of X[row] from inputs[1] on, and the novelty of its categories."""
     at, table = 1, 0
     for column in range(len(kinds)):
         kind, value = kinds[column], X[row, column]
         if kind == NUMBER:
             inputs[at] = value
         elif kind == CATEGORY:
-            _expand_category(categories, table, value, inputs, at)
+            novelty[at] = 1 / (1 + _expand_category(categories, table, value, inputs, at))
             table += 1
         else:
             days, turn = value / DAY, 2 * math.pi
@@ -80,8 +90,8 @@ def expand(
 @step
 def _expand_category(
     categories: np.ndarray, table: int, code: float, inputs: np.ndarray, at: int
-) -> None:
-    """The mean of the category's earlier targets, and three numbers that tell it from others."""
+) -> float:
+    """The mean of its earlier targets, and three numbers that tell it apart. Returns its count."""
     for part in range(_WIDTHS[CATEGORY]):
         inputs[at + part] = math.nan
     if not math.isnan(code):
@@ -91,6 +101,8 @@ def _expand_category(
             arrival = int(entry.arrival)
             inputs[at + 1], inputs[at + 2] = arrival & 1, (arrival >> 1) & 1
             inputs[at + 3] = arrival % CODES
+            return entry.count
+    return 0.0
 
 
 @step
@@ -105,7 +117,7 @@ def _find(categories: np.ndarray, table: int, code: float) -> int:
     return rarest
 
 
-@rare_step
+@shared_step
 def learn_categories(
     kinds: np.ndarray,
     categories: np.ndarray,

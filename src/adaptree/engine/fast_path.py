@@ -5,7 +5,7 @@ kind of input and says what is wrong.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from adaptree.engine.loop import NO_FEEDBACK, Call
 from adaptree.engine.state import Engine
 from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.kinds import CATEGORY
-from adaptree.inputs.rows import NOTHING
+from adaptree.inputs.rows import NOTHING, Name
 from adaptree.simd.pinning import Pinned
 
 LARGEST = 1e38  # It keeps out infinity, and is in the range of every type of float.
@@ -27,7 +27,10 @@ _Y, _DELAY, _PREDICTION, _FIRST_CELL = range(4)
 class FastPath:
     """The kernel, bound to one engine and to a buffer for a row and its results."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, warned: Container[Name]) -> None:
+        """`warned` has the columns that need not be checked for unfamiliar values."""
+        self._engine, self._warned, self._is_online = engine, warned, False
+        self._limits: list[tuple[int, float, float, bool]] | None = None
         self.read = engine.columns.reader.read
         kinds, loop = engine.columns.kinds, engine.loop
         places = [place for place, kind in enumerate(kinds) if kind == CATEGORY]
@@ -52,21 +55,32 @@ class FastPath:
             delay = 0.0
         elif not (type(delay) in PLAIN_NUMBERS and (0 <= delay < LARGEST or delay == np.inf)):
             return None
-        if cells is None:
+        if cells is None or not (self._is_online or self._is_familiar(cells)):
             return None
+        self._is_online = False
         self._predicted, self._numbers[_DELAY] = cells, delay
         self._write(*self._spell(cells) if self._categories else cells)
-        return self._numbers[_PREDICTION] if self._predict() < 0 else None
+        return self._numbers[_PREDICTION] if self._predict() == -1 else None
 
     def learn(self, cells: Sequence[float] | None, y: Any) -> bool:
         if cells is None or not (type(y) in PLAIN_NUMBERS and self._lowest <= y <= self._highest):
             return False
         predicted, self._predicted = self._predicted, None
         self._numbers[_Y], self._numbers[_DELAY] = y, 0.0
+        self._is_online = predicted is not None  # Such a model soon learns what is unfamiliar.
         if cells == predicted:
-            return self._learn_predicted() < 0
+            return self._learn_predicted() == -1
         self._write(*self._spell(cells) if self._categories else cells)
-        return self._learn() < 0
+        return self._learn() == -1
+
+    def _is_familiar(self, cells: Sequence[float]) -> bool:
+        if self._limits is None:
+            self._limits = self._engine.familiar().limits(self._warned)
+        for place, low, high, is_needed in self._limits:
+            if not low <= cells[place] <= high and (is_needed or cells[place] == cells[place]):
+                self._limits = None  # They may be out of date.
+                return False
+        return True
 
     def _spell(self, cells: Sequence[float]) -> Sequence[float]:
         for place, table in self._categories:

@@ -9,7 +9,8 @@ import numpy as np
 from adaptree.engine.effects import learn_effects, sum_effects
 from adaptree.engine.encoding import expand, learn_categories
 from adaptree.engine.missing import fill_gaps, has_met_gaps, learn_gaps
-from adaptree.engine.quantiles import Calibrator, error_quantile, place_row
+from adaptree.engine.quantiles import error_quantile, place_row
+from adaptree.engine.ranges import follow_ranges
 from adaptree.engine.repeats import learn_repeats, sum_repeats
 from adaptree.engine.residuals import (
     count_error,
@@ -40,7 +41,7 @@ from adaptree.engine.targets import (
     record_extrapolation,
     update_target_history,
 )
-from adaptree.simd.compiling import Kernel, rare_step, step
+from adaptree.simd.compiling import Kernel, shared_step, step
 from adaptree.simd.lane_math import bits, where
 from adaptree.simd.lanes import broadcast, load, load_where, prefetch, store
 from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes
@@ -56,6 +57,7 @@ CLIP_REVIEW_ROWS = 16
 SAMPLE_STEP = 61  # Rows between samples. It is prime, so that it avoids the data's own cycles.
 # The model need not learn what the effects explain. Left a little, it still anchors their sum.
 SUBTRACTED_SHARE = 0.9
+NEEDS_ROOM = -2  # A kernel allocates nothing, so it stops and is called again with longer arrays.
 
 
 class Feedback(NamedTuple):
@@ -81,6 +83,12 @@ class Call(NamedTuple):
     feedback: Feedback
     keeps_guess: bool = False  # For one row, so that the next call need not work it out again,
     reuses_guess: bool = False  # if that has the same row.
+    first: int = 0  # The rows before it are done.
+
+
+@step
+def _unadjusted(state: Any, loop: Loop, prediction: float) -> float:
+    return prediction
 
 
 @step
@@ -89,50 +97,57 @@ def _unchanged(state: Any, prediction: float, delay: float) -> float:
 
 
 @step
-def _unbounded(state: Any, x: np.ndarray, prediction: float, delay: float, chance: float) -> float:
+def _unbounded(state: Any, loop: Loop, prediction: float, delay: float, chance: float) -> float:
     return math.copysign(math.inf, chance - 0.5) if chance != 0.5 else 0.0
 
 
 @step
-def _untested(state: Any, loop: Any, truth: float, error: float) -> None:
+def _ignored(state: Any, *arguments: Any) -> None:
     pass
 
 
 @step
-def _ignored(state: Any, scales: np.ndarray) -> None:
-    pass
+def _never(state: Any) -> bool:
+    return False
 
 
-class LateSteps(NamedTuple):
-    predict: Callable[..., float] = _unchanged  # Amends the prediction, for a delay above 0.
-    quantile: Callable[..., float] = _unbounded  # Of its error.
-    before_update: Callable[..., None] = _ignored
-    after_update: Callable[..., None] = _untested  # The truth is in the user's units.
+class Hooks(NamedTuple):
+    """Further steps, which only the Forest has."""
+
+    adjust: Callable[..., float] = _unadjusted  # Amends the prediction once its effects are added.
+    predict_late: Callable[..., float] = _unchanged  # Amends its own, for a delay above 0.
+    late_quantile: Callable[..., float] = _unbounded  # Of its error at that delay.
+    after_update: Callable[..., None] = _ignored  # Before the scales move,
+    finish_row: Callable[..., None] = _ignored  # and after.
+    needs_room: Callable[..., bool] = _never  # Whether its arrays must grow before it learns more.
 
 
-NO_LATE_STEPS = LateSteps()
+NO_HOOKS = Hooks()
 
 
 def make_kernel(
     name: str,
     predict: Callable[..., float],
     update: Callable[..., None],
-    late: LateSteps = NO_LATE_STEPS,
+    hooks: Hooks = NO_HOOKS,
 ) -> Kernel:
     """The kernel of a model with these steps.
 
     `predict(state, x, raw)` returns the scaled prediction, and may write only to scratch arrays.
-    `update(state, x, target, prediction, weight)` follows it at once, if the row is learned.
+    `update(state, x, target, prediction, weight)` follows it at once, if the row is learned. Its
+    prediction includes the effects that were not taken from the target.
     """
-    predict_late, late_quantile, before_update, after_update = late
+    adjust, predict_late, late_quantile, after_update, finish_row, needs_room = hooks
 
     def run(model: Any, call: Call) -> int:
-        """Return the row at which the model diverged, or -1."""
+        """Return the row at which the model diverged, or `NEEDS_ROOM` less the row, or -1."""
         loop, state, X, y, w, delays = model.loop, model.state, call.X, call.y, call.w, call.delays
         levels, predictions, feedback = call.levels, call.predictions, call.feedback
         scales, errors, counts = loop.scales[0], loop.errors[0], loop.counts[0]
         history, guess = loop.history[0], loop.guess[0]
-        for row in range(len(predictions)):
+        for row in range(call.first, len(predictions)):
+            if len(y) and needs_room(state):
+                return NEEDS_ROOM - row
             delay = delays[row] if len(delays) and counts.rows_until_delay_aware == 0 else 0.0
             if not (call.reuses_guess and guess.is_kept):
                 guess.gappy, guess.offset = _prepare(loop, X, row)
@@ -140,9 +155,9 @@ def make_kernel(
                 _add_effects(loop, X, row, delay)
             guess.is_kept = call.keeps_guess and delay == 0
             own, added = guess.own, guess.added
-            prediction = delay_adjusted = own + added
+            prediction = delay_adjusted = adjust(state, loop, own + added)
             if delay > 0:
-                delay_adjusted = predict_late(state, own, delay) + added
+                delay_adjusted = adjust(state, loop, predict_late(state, own, delay) + added)
             if not abs(delay_adjusted) < HUGE:
                 return row
             centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
@@ -153,11 +168,9 @@ def make_kernel(
             predictions[row], delay_adjusted = answer, (answer - centre) * inverse_std
             for place in range(len(levels)):
                 if delay > 0:
-                    error = late_quantile(state, loop.x, delay_adjusted, delay, levels[place])
+                    error = late_quantile(state, loop, delay_adjusted, delay, levels[place])
                 else:
-                    error = _quantile(
-                        loop.calibrator, errors, loop.x, delay_adjusted, levels[place]
-                    )
+                    error = _quantile(loop, delay_adjusted, levels[place])
                 bound = error if math.isinf(error) else answer + std * error
                 call.quantiles[row, place] = min(max(bound, lowest), loop.highest)
             if feedback.lags:
@@ -181,25 +194,35 @@ def make_kernel(
             counts.largest = largest
             relative = _relative_weight(counts, weight)
             if std > 0:
-                before_update(state, loop.scales)
-                left = target - guess.subtracted_effects
-                update(state, loop.x, left, own, weight if loop.fixed_rate else relative)
+                left, given = (
+                    target - guess.subtracted_effects,
+                    own + (added - guess.subtracted_effects),
+                )
+                update(state, loop.x, left, given, weight if loop.fixed_rate else relative)
+            has_moved = counts.rows == 0
             if relative > NEGLIGIBLE:
                 if counts.rows > 0:  # The first row's prediction is a blind guess.
                     count_error(errors, clamp(plausible - answer, HUGE))
                 if std > 0:
-                    follow_error(errors, loop.calibrator, loop.x, delay_adjusted, error)
-                    # A late prediction may not have had today's means of recurring numbers.
-                    unexplained = plausible - std * (added - guess.recurring)
-                    after_update(state, loop, unexplained, target - delay_adjusted)
+                    follow_error(
+                        errors,
+                        loop.calibrator,
+                        loop.x,
+                        loop.novelty,
+                        delay_adjusted,
+                        error,
+                        relative,
+                    )
+                    after_update(state, loop, truth, plausible, target - delay_adjusted, relative)
                     _learn_effects(loop, X, row, target, relative)
                 if guess.gappy and loop.scaled:
                     missed = target - guess.offset - own
                     learn_gaps(loop.gaps, loop.scales, plausible, missed, relative)
                 if counts.rows > SETTLING:
                     record_extrapolation(history, centre + std * prediction, truth, margin)
-                update_target_history(history, centre + std * prediction, truth, std)
-                _follow(loop, X, row, truth, target, limit)
+                update_target_history(history, centre + std * prediction, truth)
+                has_moved |= _follow(loop, X, row, centre + std * prediction, truth, target, limit)
+            finish_row(state, loop.scales, has_moved)
             _count(loop, X, row)
         return -1
 
@@ -215,8 +238,10 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
     prefetch(X, (row + ROWS_AHEAD, 0))
     gappy, offset = has_met_gaps(loop.gaps), 0.0
     plain, clip = loop.plain and not gappy, loop.counts[0].input_clip
+    for j in range(0, len(loop.x), STRIDE):
+        store(loop.novelty, j, 0.0)
     if not plain:
-        expand(loop.kinds, loop.categories, X, row, loop.given)
+        expand(loop.kinds, loop.categories, X, row, loop.given, loop.novelty)
     if gappy:
         offset = fill_gaps(loop.gaps, loop.given)
     for group in range(len(loop.scales)):
@@ -230,6 +255,7 @@ def _prepare(loop: Loop, X: np.ndarray, row: int) -> tuple[bool, float]:
             present, cut = given == given, clamp_lanes(given, HUGE)
             x = raw = where(present, cut, where(fixed, roles, load(scales.mean, 0)))
             given, gappy = where(present, cut, given), True
+            store(loop.novelty, j, where(present | fixed, load(loop.novelty, j), 1.0))
         if loop.scaled:
             limits = capped_input_limits(scales, clip) if loop.long_tails else broadcast(CLIP)
             x = where(fixed, roles, clamp_lanes(standardise(scales, raw), limits))
@@ -247,7 +273,7 @@ def _add_effects(loop: Loop, X: np.ndarray, row: int, delay: float) -> None:
         guess.effect = sum_effects(loop.effects, loop.kinds, X, row, loop.x, guess.own, delay)
         added = effect_weight(loop.errors[0]) * guess.effect
     guess.subtracted_effects = guess.offset + SUBTRACTED_SHARE * added
-    guess.recurring = sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows))
+    guess.recurring = sum_repeats(loop.repeats, X, row, int(loop.counts[0].rows), loop.novelty)
     guess.added = guess.offset + added + guess.recurring
 
 
@@ -261,15 +287,14 @@ def _learn_effects(loop: Loop, X: np.ndarray, row: int, target: float, weight: f
         learn_effects(loop.effects, target - guess.offset - guess.own, weight)
 
 
-@rare_step
-def _quantile(
-    calibrator: Calibrator, errors: Any, x: np.ndarray, prediction: float, chance: float
-) -> float:
-    place = place_row(calibrator, x, prediction, errors.burst)
+@shared_step
+def _quantile(loop: Loop, prediction: float, chance: float) -> float:
+    calibrator, errors = loop.calibrator, loop.errors[0]
+    place = place_row(calibrator, loop.x, loop.novelty, prediction, errors.burst)
     return error_quantile(calibrator.tables[0], place, errors.level, errors.count, chance)
 
 
-@rare_step
+@shared_step
 def _feed_back(loop: Loop, feedback: Feedback, row: int, y: float, prediction: float) -> None:
     """Shift the target into the next row's lags. The prediction stands in for a missing one."""
     if math.isnan(y) and loop.counts[0].rows > 0:
@@ -294,24 +319,34 @@ def _relative_weight(counts: Any, weight: float) -> float:
 
 
 @step
-def _follow(loop: Loop, X: np.ndarray, row: int, truth: float, target: float, limit: float) -> None:
-    """Bring the scales and the categories up to date."""
-    before = loop.scales[0].std[0]
+def _follow(
+    loop: Loop,
+    X: np.ndarray,
+    row: int,
+    prediction: float,
+    truth: float,
+    target: float,
+    limit: float,
+) -> bool:
+    """Bring the scales and the categories up to date. Returns whether a frame has moved."""
+    has_moved = False
     if loop.scaled:
         raise_clip_if_outliers_recur(loop.history[0], loop.scales[0], truth)
         narrow = NARROW_SUSPECT if is_failing(loop.errors[0]) else NARROW_INPUT
         for group in range(len(loop.scales)):
             is_target = load(loop.roles, STRIDE * group) == 1
             values = where(is_target, truth, load(loop.given, STRIDE * group))
-            observe(loop.scales[group], values, is_target, limit, narrow)
+            has_moved |= observe(loop.scales[group], values, is_target, limit, narrow)
     if loop.scaled and not loop.fixed_rate:
         own, learned = loop.scales[0], loop.calibrator.tables[0].steps > 0
-        follow_scale(loop.history[0], truth, own.centre[0], own.std[0], before, learned)
+        follow_scale(loop.history[0], prediction, truth, own.centre[0], own.std[0], learned)
     counts = loop.counts[0]
     if loop.scaled and loop.long_tails and int(counts.rows) % CLIP_REVIEW_ROWS == 0:
         counts.input_clip = input_clip_limit(loop.scales, counts.rows)
+    follow_ranges(loop.ranges, X, row)
     if len(loop.arrivals):
         learn_categories(loop.kinds, loop.categories, loop.arrivals, X, row, target)
+    return has_moved
 
 
 @step

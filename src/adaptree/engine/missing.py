@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.compiling import shared_step, step
 from adaptree.simd.vectors import STRIDE
 
 TRIAL = 256  # Values of an input, after which it stays sparse or not.
@@ -61,7 +61,7 @@ def has_met_gaps(gaps: Gaps) -> bool:
     return gaps.noise[0] > 0
 
 
-@rare_step
+@shared_step
 def fill_gaps(gaps: Gaps, given: np.ndarray) -> float:
     """Put 0 for the missing sparse inputs, from given[1] on. Returns the row's scaled offset."""
     offset = 0.0
@@ -74,7 +74,7 @@ def fill_gaps(gaps: Gaps, given: np.ndarray) -> float:
     return offset
 
 
-@rare_step
+@shared_step
 def learn_gaps(gaps: Gaps, scales: np.ndarray, target: float, error: float, weight: float) -> None:
     """Learn from the row last filled. The target is in the user's units, and the error scaled."""
     if not has_met_gaps(gaps):

@@ -24,8 +24,8 @@ PAGE = 4096
 class Prototypes(dict[tuple[Any, ...], "_Prototype"]):
     """Those of one model and all that it spawns."""
 
-    def new_engine(self, columns: Columns, build: Callable[[Columns], Engine]) -> Engine:
-        shape = columns.names, columns.kinds, columns.width, columns.numbered
+    def new_engine(self, columns: Columns, size: int, build: Callable[[Columns], Engine]) -> Engine:
+        shape = columns.names, columns.kinds, columns.width, columns.numbered, size
         if (prototype := self.get(shape)) is None:
             if len(self) >= MOST:
                 self.clear()

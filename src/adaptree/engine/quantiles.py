@@ -1,11 +1,12 @@
 """Quantiles of a model's own test-then-train errors, with a width and a skew for each row.
 
 Errors are taken in signed square roots, which tames their tails. The root's size is expected to be
-a *level*, which the caller follows, times the row's *factor*: a small regression on the inputs and
-on the prediction's rank among recent ones. For each of a ladder of probabilities, a threshold on
-the root over that size rises when it is passed and falls when not, in the proportion that holds it
-still just where the probability is met (adaptive conformal prediction). Each threshold also has an
-offset that depends on the rank. Errors and predictions are standardised.
+a *level*, which the caller follows, times the row's *factor*: a small regression on the inputs, on
+their *novelty*, which is how little is known of each, and on the prediction's rank among recent
+ones. For each of a ladder of probabilities, a threshold on the root over that size rises when it is
+passed and falls when not, in the proportion that holds it still just where the probability is met
+(adaptive conformal prediction). Each threshold also has an offset that depends on the rank. Errors
+and predictions are standardised.
 
 References
     Gibbs and Candes (2021), Adaptive conformal inference under distribution shift, NeurIPS.
@@ -16,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.compiling import rare_step, shared_step, step
 from adaptree.simd.lane_math import bits, maximum, minimum, total, where
 from adaptree.simd.lanes import LANES, aligned_zeros, broadcast, item, load, store
 from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes
@@ -33,6 +34,8 @@ _RANKS = ((np.arange(LANES) + 0.2) / (LANES - 0.6)).astype(np.float32)
 # Each rate is the lasting one. All start higher, since the first rows have the most to teach.
 FACTOR_RATE, THRESHOLD_RATE, KNOT_RATE = 0.001, 0.0005, 0.0025
 RANK_GAIN, INPUT_GAIN, BURST_GAIN, OFFSET_GAIN = 2.0, 2.0, 2.0, 5.0  # Beside those rates.
+LARGEST_RATE = 0.03  # However much a row weighs.
+NOVELTY_EVIDENCE = 20.0, 400.0  # In rows: that for a slope of 0 at the start, and the most.
 MATURE = 20_000  # Steps after which only some rows are learned, each with a longer step.
 LARGEST_ROOT = 4.5  # In expected sizes: one error counts for at most about 20 typical ones.
 LARGEST_INPUT, TYPICAL_INPUT = 3.0, 0.8
@@ -53,7 +56,7 @@ CALIBRATION = np.dtype(
 
 class Calibrator(NamedTuple):
     tables: np.ndarray  # One record of dtype CALIBRATION.
-    slopes: np.ndarray  # Of the factor: in x, and in |x|.
+    slopes: np.ndarray  # Of the factor: in x, in |x| and in the novelty; and the evidence on that.
 
     def saved(self) -> dict[str, Any]:
         return {"tables": self.tables, "slopes": self.slopes}
@@ -73,7 +76,7 @@ def new_calibrator(size: int) -> Calibrator:
     tables["knots"] = np.linspace(-1, 1, LANES)
     tables["thresholds"] = 1.12 * np.sqrt(np.r_[_LAPLACE[::-1], _LAPLACE])
     tables["thresholds"][:, :SIDE] *= -1
-    return Calibrator(tables, aligned_zeros((2, size)))
+    return Calibrator(tables, aligned_zeros((4, size)))
 
 
 @step
@@ -84,7 +87,9 @@ def _features(x: np.ndarray, j: int) -> tuple[Any, Any]:
 
 
 @step
-def place_row(calibrator: Calibrator, x: np.ndarray, prediction: float, burst: float) -> Place:
+def place_row(
+    calibrator: Calibrator, x: np.ndarray, novelty: np.ndarray, prediction: float, burst: float
+) -> Place:
     """`burst` is how far the last few errors were above their expected size."""
     tables = calibrator.tables[0]
     passed, knot = bits(load(tables.knots, 0) < prediction), 0
@@ -96,6 +101,7 @@ def place_row(calibrator: Calibrator, x: np.ndarray, prediction: float, burst: f
     for j in range(0, len(x), STRIDE):
         signed, size = _features(x, j)
         sums += signed * load(calibrator.slopes, (0, j)) + size * load(calibrator.slopes, (1, j))
+        sums += load(novelty, j) * load(calibrator.slopes, (2, j))
         squares += signed * signed + size * size
     first, second = item(tables.rank_weights, knot), item(tables.rank_weights, knot + 1)
     score = clamp(
@@ -104,25 +110,30 @@ def place_row(calibrator: Calibrator, x: np.ndarray, prediction: float, burst: f
     return Place(knot, along, score + math.sqrt(1 + score * score), 3 + total(squares))
 
 
-@step
+@shared_step
 def calibrate(
     calibrator: Calibrator,
     x: np.ndarray,
+    novelty: np.ndarray,
     prediction: float,
     error: float,
+    weight: float,
     level: float,
     burst: float,
 ) -> float:
-    """Learn from one error. Returns its root's size over the expected one, less 1."""
-    tables, place = calibrator.tables[0], place_row(calibrator, x, prediction, burst)
+    """Learn from one error. Returns the row's factor."""
+    tables, place = calibrator.tables[0], place_row(calibrator, x, novelty, prediction, burst)
     knot, along = place.knot, place.along
     size = math.sqrt(abs(error)) / (level * place.factor)
     excess, youth = min(size, LARGEST_ROOT) - 1, 1 / (tables.steps + 100.0)
     tables.steps += 1
 
-    pull = excess * (FACTOR_RATE + 1.5 * youth)
+    pull = excess * min(weight * (FACTOR_RATE + 1.5 * youth), LARGEST_RATE)
     if (place.factor > 2 * WIDEST and pull > 0) or (place.factor < 1 / (2 * WIDEST) and pull < 0):
         pull = 0.0
+    # This gain undoes the slope of the factor's logarithm in the score, twice over.
+    gain = place.factor + 1 / place.factor if pull else 0.0
+    _learn_novelty(calibrator.slopes, novelty, gain * excess, weight)
     tables.burst_weight += BURST_GAIN * pull * burst
     tables.rank_weights[knot] += RANK_GAIN * pull * (1 - along)
     tables.rank_weights[knot + 1] += RANK_GAIN * pull * along
@@ -131,10 +142,8 @@ def calibrate(
         for kind, feature in enumerate(_features(x, j)):
             store(calibrator.slopes, (kind, j), load(calibrator.slopes, (kind, j)) + pull * feature)
 
-    root, rate = (
-        math.copysign(size, error),
-        THRESHOLD_RATE * (1 + (tables.steps > MATURE)) + 0.6 * youth,
-    )
+    root, rate = math.copysign(size, error), THRESHOLD_RATE * (1 + (tables.steps > MATURE))
+    rate = min(weight * (rate + 0.6 * youth), LARGEST_RATE)
     for j in range(0, 2 * SIDE, LANES):
         shared = load(tables.thresholds, j)
         first, second = load(tables.offsets, (knot, j)), load(tables.offsets, (knot + 1, j))
@@ -149,7 +158,28 @@ def calibrate(
     change = load(_RANKS, 0) - where(knots > prediction, 1.0, 0.0)
     knots += min(span, 1e6) * max(KNOT_RATE, 5 * youth) * change
     store(tables.knots, 0, maximum(minimum(knots, 1e30), -1e30))
-    return excess
+    return place.factor
+
+
+@step
+def root_excess(error: float, expected: float) -> float:
+    """The size of an error's root over the expected one, less 1."""
+    return min(math.sqrt(abs(error)) / expected, LARGEST_ROOT) - 1
+
+
+@step
+def _learn_novelty(slopes: np.ndarray, novelty: np.ndarray, pull: float, weight: float) -> None:
+    """Novel rows are few, so each slope's rate goes by its own evidence."""
+    sums = broadcast(0.0)
+    for j in range(0, len(novelty), STRIDE):
+        sums += load(novelty, j) * load(novelty, j)
+    leverage, (fewest, most) = total(sums), NOVELTY_EVIDENCE
+    for j in range(0, len(novelty) if leverage else 0, STRIDE):
+        own = weight * load(novelty, j)
+        evidence = minimum(load(slopes, (3, j)) + own * load(novelty, j), most)
+        change = pull / max(leverage, 1.0) * own / (fewest + evidence)
+        store(slopes, (2, j), load(slopes, (2, j)) + change)
+        store(slopes, (3, j), evidence)
 
 
 @step

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.engine.effects import mix
+from adaptree.engine.encoding import places_in_x
 from adaptree.engine.residuals import GOLDEN
 from adaptree.inputs.kinds import NUMBER
-from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.compiling import shared_step, step
 from adaptree.simd.vectors import clamp, unsigned
 
 # A value has one bucket, where it wears down the rarest and then takes its place.
@@ -33,13 +34,16 @@ PATIENCE, REWARD = 256, 32  # A trial ends after so many rows, and so many more 
 
 ENTRY = np.dtype([("key", np.int16), ("mean", np.int16)])
 COLUMN = np.dtype([(name, np.float64) for name in ("weight", "evidence", "last", "repeats")])
-FOUND = np.dtype([("place", np.int64), ("tag", np.int64), ("mean", np.float64)])
+FOUND = np.dtype(
+    [("place", np.int64), ("tag", np.int64), ("count", np.int64), ("mean", np.float64)]
+)
 
 
 class Repeats(NamedTuple):
     entries: np.ndarray  # By column and place.
     columns: np.ndarray
     numeric: np.ndarray  # Which columns hold numbers.
+    places: np.ndarray  # Theirs in x.
     found: np.ndarray  # Scratch, by column. A tag of 0 says that it was passed over.
 
     def saved(self) -> dict[str, Any]:
@@ -51,32 +55,38 @@ def new_repeats(kinds: Sequence[int]) -> Repeats:
     entries = np.zeros((len(numeric), BUCKETS * BUCKET_SIZE), ENTRY)
     columns = np.zeros(len(numeric), COLUMN)
     columns["last"] = math.nan
-    return Repeats(entries, columns, numeric, np.zeros(len(numeric), FOUND))
+    return Repeats(
+        entries, columns, numeric, places_in_x(kinds)[numeric], np.zeros(len(numeric), FOUND)
+    )
 
 
 @step
-def sum_repeats(repeats: Repeats, X: np.ndarray, row: int, rows: int) -> float:
-    """What the row's values add to a scaled prediction, once `rows` rows are learned."""
+def sum_repeats(repeats: Repeats, X: np.ndarray, row: int, rows: int, novelty: np.ndarray) -> float:
+    """What the row's values add to a scaled prediction. The rarer one is, the more novel."""
     added, tried = 0.0, rows % TRIAL_CYCLE
     for j in range(len(repeats.numeric)):
         column, found = repeats.columns[j], repeats.found[j]
         weight, found.tag = column.weight, 0
         if weight > USEFUL or tried < min(PATIENCE + REWARD * column.repeats, TRIAL_ROWS):
             _look_up(repeats, j, X[row, unsigned(repeats.numeric[j])])
-            added += weight * found.mean if weight > USEFUL else 0.0
+            if weight > USEFUL:
+                added += weight * found.mean
+                novelty[repeats.places[j]] = 1 / (1 + found.count)
     return added
 
 
-@rare_step
+@shared_step
 def _look_up(repeats: Repeats, j: int, value: float) -> None:
     """Find the value's place, or else that of the one that it would displace."""
     found, code = repeats.found[j], mix(mix(int(np.float64(value + 0.0).view(np.int64))))
     found.tag, found.mean = (code >> 32) % TAGS + 1 if value == value else 0, 0.0
+    found.count = 0
     start, least = code % BUCKETS * BUCKET_SIZE, COUNTS
     for place in range(start, start + BUCKET_SIZE):
         entry = repeats.entries[j, unsigned(place)]
         if entry.key // COUNTS == found.tag:
             found.place, found.mean = place, entry.mean * (1 / MEAN_UNIT)
+            found.count = entry.key % COUNTS
             return
         if entry.key % COUNTS < least:
             found.place, least = place, entry.key % COUNTS
@@ -98,7 +108,7 @@ def learn_repeats(
             _learn_column(repeats, j, X[row, unsigned(repeats.numeric[j])], error, size)
 
 
-@rare_step
+@shared_step
 def _learn_column(repeats: Repeats, j: int, value: float, error: float, size: float) -> None:
     column, found = repeats.columns[j], repeats.found[j]
     error += column.weight * found.mean if column.weight > USEFUL else 0.0

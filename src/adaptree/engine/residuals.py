@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.engine.quantiles import LARGEST_ROOT, MATURE, Calibrator, calibrate, place_row
+from adaptree.engine.quantiles import MATURE, Calibrator, calibrate, root_excess
 from adaptree.simd.compiling import step
 
 SIZE_RATE, SQUARE_RATE = 0.03, 0.001
@@ -29,6 +29,7 @@ ERRORS = np.dtype(
         *((name, np.float64) for name in ("effect_products", "effect_squares")),
         # In the target's units: the summed squares of blocks of rows, the latest first.
         *((name, np.float64, BLOCKS) for name in ("block_rows", "block_squares")),
+        ("factor", np.float64),  # The mean of the calibrator's.
     ]
 )
 Errors = Any
@@ -37,7 +38,7 @@ Errors = Any
 
 def new_errors() -> np.ndarray:
     errors = np.zeros(1, ERRORS)
-    errors["size"] = errors["level"] = 1.0
+    errors["size"] = errors["level"] = errors["factor"] = 1.0
     return errors
 
 
@@ -62,18 +63,28 @@ def count_error(errors: Errors, error: float) -> None:
 
 @step
 def follow_error(
-    errors: Errors, calibrator: Calibrator, x: np.ndarray, prediction: float, error: float
+    errors: Errors,
+    calibrator: Calibrator,
+    x: np.ndarray,
+    novelty: np.ndarray,
+    prediction: float,
+    error: float,
+    weight: float,
 ) -> None:
     """The prediction and its error are standardised."""
+    factor = 1.0
     if errors.count < MATURE or math.floor(errors.count * GOLDEN) % CALIBRATED == 0:
-        excess = calibrate(calibrator, x, prediction, error, errors.level, errors.burst)
-    else:
-        factor = place_row(calibrator, x, prediction, errors.burst).factor
-        excess = min(math.sqrt(abs(error)) / (errors.level * factor), LARGEST_ROOT) - 1
+        factor = calibrate(
+            calibrator, x, novelty, prediction, error, weight, errors.level, errors.burst
+        )
+        errors.factor += LEVEL_RATE * (factor - errors.factor)
+    # The mean factor stands in for the row's own, which takes long to work out.
+    factor = factor if errors.count < MATURE else errors.factor
+    excess = root_excess(error, errors.level * factor)
     errors.burst += BURST_RATE * (excess - errors.burst)
-    errors.lasting += LASTING_RATE * (excess - errors.lasting)
+    errors.lasting += min(weight * LASTING_RATE, BURST_RATE) * (excess - errors.lasting)
     # The level is calm, unless it has been wrong on one side for long.
-    rate = min(LEVEL_RATE + 0.5 * errors.lasting**2, 0.1) + 2 / (errors.count + 3)
+    rate = min(weight * (LEVEL_RATE + 0.5 * errors.lasting**2), 0.1) + 2 / (errors.count + 3)
     errors.level = max(errors.level * (1 + rate * excess), FLOOR)
 
     size = abs(error)

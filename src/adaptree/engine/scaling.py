@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptree.simd.compiling import rare_step, step
+from adaptree.simd.compiling import rare_step, shared_step, step
 from adaptree.simd.lane_math import bits, maximum, minimum, pick, total, where
 from adaptree.simd.lanes import Vector, aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, clamp_lanes, padded
@@ -100,7 +100,7 @@ def input_limits(scales: Scales) -> Vector:
     return maximum(load(scales.peak, 0), CLIP)
 
 
-@rare_step
+@shared_step
 def input_clip_limit(scales: np.ndarray, rows: float) -> float:
     """How far out a model may follow its inputs, once it has learned these rows.
 
@@ -119,8 +119,11 @@ def capped_input_limits(scales: Scales, clip: float) -> Vector:
 
 
 @step
-def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, narrow: float) -> None:
-    """Take in values, of which NaN are missing. `limit` is the target's; `narrow` the inputs'."""
+def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, narrow: float) -> bool:
+    """Take in values, of which NaN are missing. Returns whether a frame has moved.
+
+    `limit` is the target's, and `narrow` the inputs'.
+    """
     present, changes = values == values, load(scales.changes, 0)
     warm = present & (changes >= WARM_UP)
     store(scales.rows, 0, load(scales.rows, 0) + where(present & (changes > 1), 1.0, 0.0))
@@ -140,7 +143,7 @@ def observe(scales: Scales, values: Vector, is_target: Vector, limit: float, nar
     starting = present & ~warm & (~repeated | (changes == 0) | (far & is_target))
     if bits(starting | changed):
         _start_lanes(scales, values, bits(starting), bits(changed))
-    _drag_frames(scales, is_target)
+    return _drag_frames(scales, is_target)
 
 
 @step
@@ -200,7 +203,7 @@ def _move_moments(scales: Scales, deviation: Vector, counted: Vector) -> None:
 
 
 @step
-def _drag_frames(scales: Scales, is_target: Vector) -> None:
+def _drag_frames(scales: Scales, is_target: Vector) -> bool:
     slack = minimum(load(scales.rows, 0) * (1 / SETTLING), 1.0)
     centre, std = load(scales.centre, 0), load(scales.std, 0)
     mean, variance = load(scales.mean, 0), load(scales.variance, 0)
@@ -216,6 +219,7 @@ def _drag_frames(scales: Scales, is_target: Vector) -> None:
         std = minimum(maximum(std, deviation / (1 + slack)), deviation * (1 + slack))
         store(scales.std, 0, std)
         store(scales.inverse_std, 0, where(std > 0, 1 / std, 0.0))
+    return bits(astray | misfit) != 0
 
 
 @step
@@ -247,14 +251,14 @@ def _start_lanes(scales: Scales, values: Vector, starting: int, changed: int) ->
             _warm_up(scales, lane, value)
 
 
-@step
+@shared_step
 def _forget(scales: Scales, lane: int) -> None:
     calm = scales.rows[lane] >= CALM and not scales.was_refused[lane]
     scales.wait[lane] = 0.0 if calm else max(4 * scales.wait[lane], FIRST_WAIT)
     scales.changes[lane] = scales.rows[lane] = scales.peak[lane] = scales.recent_excess[lane] = 0.0
 
 
-@step
+@shared_step
 def _warm_up(scales: Scales, lane: int, value: float) -> None:
     """Add a value to the sorted first ones, and take the moments of those that are not wild."""
     first, count = scales.first[lane], max(int(scales.changes[lane]), 0) + 1

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.engine.loop import Call
+from adaptree.engine.loop import NEEDS_ROOM, Call
+from adaptree.engine.ranges import Familiar
 from adaptree.engine.stream import Loop
 from adaptree.errors import DivergenceError
 from adaptree.inputs.columns import Columns
@@ -43,15 +44,20 @@ class Engine:
 
     def learned(self) -> Arrays:
         """All that learning changes. The other arrays are constants or scratch."""
-        return dict([*_learned("stream", self.loop), *_learned("model", self.state)])
+        return dict([*saved_arrays("stream", self.loop), *saved_arrays("model", self.state)])
 
     def arrays(self) -> Arrays:
         """Views of those, as they are saved."""
-        return {name: _plain(array) for name, array in self.learned().items()}
+        return {name: without_fields(array) for name, array in self.learned().items()}
 
     @property
     def is_new(self) -> bool:
         return not (self.loop.counts["rows"][0] or self.loop.counts["skipped"][0])
+
+    def familiar(self) -> Familiar:
+        counts = self.loop.counts[0]
+        rows = counts["rows"] - counts["rows_without_ranges"]
+        return Familiar(self.loop.ranges, rows, self.loop.scales, self.columns)
 
     def fill(self, arrays: Arrays, whole: bool) -> None:
         """Take on saved arrays, once sure that a kernel can be given them.
@@ -84,12 +90,14 @@ class Engine:
         parts = with_arrays(self.parts, {id(own): theirs for own, theirs in pairs})
         return Engine(self.columns, self.kernel, Pinned(parts))
 
-    def run(self, call: Call) -> None:
+    def run(self, call: Call) -> int | None:
+        """Returns the row at which it stopped for lack of room, if any."""
         if (row := self.kernel(self.pinned, Pinned(call))) >= 0:
             loop = self.loop
             remedy = DAMAGE_REMEDY if loop.scaled else UNSCALED_REMEDY
             remedy = FIXED_RATE_REMEDY if loop.fixed_rate else remedy
             raise DivergenceError(f"the model has diverged: {remedy}", row)
+        return NEEDS_ROOM - row if row <= NEEDS_ROOM else None
 
 
 def with_arrays(part: Any, arrays: dict[int, np.ndarray]) -> Any:
@@ -99,14 +107,14 @@ def with_arrays(part: Any, arrays: dict[int, np.ndarray]) -> Any:
     )
 
 
-def _learned(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
+def saved_arrays(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
     if isinstance(part, np.ndarray):
         yield name, part
     elif part is not None:
         for inner_name, inner in part.saved().items():
-            yield from _learned(f"{name}.{inner_name}", inner)
+            yield from saved_arrays(f"{name}.{inner_name}", inner)
 
 
-def _plain(array: np.ndarray) -> np.ndarray:
+def without_fields(array: np.ndarray) -> np.ndarray:
     """A record's fields share one type, so they can be one more axis."""
     return array[..., None].view(array.dtype[0].base) if array.dtype.names else array

@@ -9,6 +9,7 @@ from adaptree.engine.effects import Effects, new_effects
 from adaptree.engine.encoding import BUCKET_SIZE, BUCKETS, ENTRY
 from adaptree.engine.missing import Gaps, new_gaps
 from adaptree.engine.quantiles import Calibrator, new_calibrator
+from adaptree.engine.ranges import new_ranges
 from adaptree.engine.repeats import Repeats, new_repeats
 from adaptree.engine.residuals import new_errors
 from adaptree.engine.scaling import new_scales
@@ -23,7 +24,10 @@ SAMPLE_ROWS = 32
 # where scaled inputs are cut off at the latest, or 0 for no such limit.
 ROW_COUNTS = np.dtype(
     [(name, np.float64) for name in ("rows", "skipped", "weight", "largest")]
-    + [(name, np.float64) for name in ("rows_until_delay_aware", "input_clip")]
+    + [
+        (name, np.float64)
+        for name in ("rows_until_delay_aware", "input_clip", "rows_without_ranges")
+    ]
 )
 
 # The scaled prediction for the row at hand: the model's `own`, and what is `added` to it. Of that,
@@ -48,12 +52,14 @@ class Loop(NamedTuple):
     effects: Effects
     repeats: Repeats
     gaps: Gaps
+    ranges: np.ndarray
     sample: np.ndarray  # A few recent rows, on which the inputs' importance is measured.
     kinds: np.ndarray
     roles: np.ndarray  # By place in x: 1 for the constant, NaN for an input, and 0 for padding.
     given: np.ndarray  # By place: the row's inputs, and NaN where there is none.
     raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
     x: np.ndarray  # The same, scaled.
+    novelty: np.ndarray  # By place: 1 for an unknown input, 0 for a usual one. 0 is the model's.
     guess: np.ndarray
     plain: bool  # Whether each column is one input.
     scaled: bool
@@ -75,6 +81,7 @@ class Loop(NamedTuple):
             "effects": self.effects,
             "repeats": self.repeats,
             "gaps": self.gaps,
+            "ranges": self.ranges,
             "sample": self.sample,
         }
 
@@ -90,7 +97,7 @@ def new_loop(
 ) -> Loop:
     size = 1 + sum(len(PARTS[kind]) for kind in kinds)
     tables = sum(kind == CATEGORY for kind in kinds)
-    roles, given, raw, x = aligned_zeros((4, padded(size)))
+    roles, given, raw, x, novelty = aligned_zeros((5, padded(size)))
     roles[0], roles[1:size], given[:] = 1.0, np.nan, np.nan
     return Loop(
         scales=new_scales(size, scaled),
@@ -103,12 +110,14 @@ def new_loop(
         effects=new_effects(kinds if has_effects and scaled else ()),
         repeats=new_repeats(kinds if has_effects and scaled else ()),
         gaps=new_gaps(size - 1),
+        ranges=new_ranges(len(kinds)),
         sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
         kinds=np.array(kinds, np.int64),
         roles=roles,
         given=given,
         raw=raw,
         x=x,
+        novelty=novelty,
         guess=np.zeros(1, GUESS),
         plain=size == 1 + len(kinds),
         scaled=scaled,

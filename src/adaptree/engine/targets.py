@@ -1,8 +1,9 @@
 """What the targets so far say about a prediction, whatever the model.
 
 When the target's scale jumps, what a model learned under the old one may or may not hold under the
-new: it does if only the unit has changed, and not if a quiet spell has ended. So after a jump the
-prediction starts from the last target, and moves to the model's as the next rows confirm it.
+new: it does if only the unit has changed, and not if a quiet spell has ended. So for a while the
+prediction is shrunk toward the *level*, the median of the last three targets, as far as that does
+better. A lone large target, as a heavy tail often brings, moves no median and is no jump.
 """
 
 import math
@@ -14,9 +15,10 @@ from adaptree.engine.scaling import CLIP, HEADROOM, MEMORY, TAIL, WARM_UP
 from adaptree.simd.compiling import step
 from adaptree.simd.vectors import clamp
 
-JUMP, JUMP_ROWS = 2.0, 64.0  # The standard deviation grows so many times in about so many rows.
-VALIDATION_ROWS, VALIDATION_FADE = 32.0, 0.8
-FARTHEST_MOVE = 1e3
+# The standard deviation grows so many times in about so many rows. Two values would tie with 2.
+JUMP, JUMP_ROWS = 2.1, 64.0
+VALIDATION_ROWS, VALIDATION_FADE = 64.0, 0.8
+PRIOR = 0.02  # Evidence for the model, in rows.
 SUFFICIENT_SLOPE = 0.6  # Of the target on the prediction, from which the model is the better.
 MANY = 50.0  # Targets, none of them negative, after which none is expected to be.
 
@@ -36,13 +38,13 @@ HISTORY = np.dtype(
         (name, np.float64)
         for name in (
             "non_negative",  # How many targets there were, or -1 once one was negative.
-            *("least", "greatest", "last", "usual_std"),
+            *("least", "greatest", "level", "usual_std"),
             *("validation_rows", "model_weight", "products", "squares"),
             *("faults", "last_fault"),
         )
     ]
     # Below the range and above it: the predictions that went there, and how many were wrong.
-    + [(name, np.float64, 2) for name in ("extrapolations", "failures")]
+    + [(name, np.float64, 2) for name in ("extrapolations", "failures", "previous")]
 )
 History = Any
 """One record of dtype HISTORY."""
@@ -65,7 +67,7 @@ def limit_to_targets(
 ) -> float:
     """`error_size` is in standard deviations, and `margin` is as in `_overshoot`."""
     if history.validation_rows:
-        prediction = history.last + history.model_weight * (prediction - history.last)
+        prediction = history.level + history.model_weight * (prediction - history.level)
     overshoot = _overshoot(history, prediction, margin)
     if overshoot:
         side = int(overshoot > 0)
@@ -99,20 +101,20 @@ def record_extrapolation(history: History, prediction: float, truth: float, marg
 
 
 @step
-def update_target_history(history: History, prediction: float, truth: float, std: float) -> None:
+def update_target_history(history: History, prediction: float, truth: float) -> None:
     """`prediction` is the model's own, in the target's units."""
     history.non_negative = (
         -1.0 if truth < 0 or history.non_negative < 0 else history.non_negative + 1
     )
-    if history.validation_rows and std > 0:
-        move = clamp((prediction - history.last) / std, FARTHEST_MOVE)
-        true_move = clamp((truth - history.last) / std, CLIP)
-        history.products = VALIDATION_FADE * history.products + move * true_move
-        history.squares = VALIDATION_FADE * history.squares + move * move
-        history.model_weight = min(
-            max(history.products / (SUFFICIENT_SLOPE * history.squares + 1e-30), 0.0), 1.0
-        )
-        history.validation_rows -= history.model_weight == 1
+    if history.validation_rows:
+        # Each row counts alike, so that no large one decides.
+        move, true_move = prediction - history.level, truth - history.level
+        norm = move * move + true_move * true_move + 1e-300
+        history.products = VALIDATION_FADE * history.products + move * true_move / norm
+        history.squares = VALIDATION_FADE * history.squares + move * move / norm
+        slope = (history.products + PRIOR) / (SUFFICIENT_SLOPE * history.squares + PRIOR)
+        history.model_weight = min(max(slope, 0.0), 1.0)
+        history.validation_rows -= 1
 
 
 @step
@@ -129,16 +131,19 @@ def raise_clip_if_outliers_recur(history: History, scales: Any, truth: float) ->
 
 @step
 def follow_scale(
-    history: History, truth: float, centre: float, std: float, before: float, learned: bool
+    history: History, prediction: float, truth: float, centre: float, std: float, learned: bool
 ) -> None:
-    """`before` is the last row's `std`. `learned` is whether a jump could distort anything."""
+    """`learned` is whether a jump could distort anything."""
     history.least, history.greatest = min(history.least, truth), max(history.greatest, truth)
-    history.last = centre + clamp(truth - centre, CLIP * std)
-    if learned and std > JUMP * history.usual_std:
-        # A trend widens the scale too, but by small steps, which the model may well keep up with.
-        abrupt = std > JUMP * before
-        if abrupt or not history.validation_rows:
-            history.model_weight, history.products, history.squares = 1.0 - abrupt, 0.0, 0.0
+    first, second = history.previous[0], history.previous[1]
+    history.previous[0], history.previous[1] = truth, first
+    median = min(max(truth, min(first, second)), max(first, second))
+    before, history.level = history.level, centre + clamp(median - centre, CLIP * std)
+    if learned and min(std, abs(history.level - before)) > JUMP * history.usual_std:
+        if not history.validation_rows:
+            history.products = history.squares = 0.0
+            # A model that foresaw the jump, as from an input with a heavy tail, keeps its weight.
+            history.model_weight = 1.0 * (abs(truth - prediction) < abs(truth - before) / JUMP)
         history.validation_rows = VALIDATION_ROWS
     elif learned and std > history.usual_std:
         std = history.usual_std + (std - history.usual_std) * (1 / JUMP_ROWS)

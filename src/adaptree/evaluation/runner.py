@@ -184,8 +184,10 @@ class FrozenRunner(Runner):
             delays[rows] = following if self._delay is None else self._delay
             self._rows_by_key[key] += len(rows)
         if self.model.sequential:
-            return batch.but(weights=np.zeros(len(batch)))
-        return batch.but(targets=NOTHING, weights=NOTHING, learning=False, delays=delays)
+            return batch.but(weights=np.zeros(len(batch)), warns=True)
+        return batch.but(
+            targets=NOTHING, weights=NOTHING, learning=False, delays=delays, warns=True
+        )
 
     def _skip(self, key: str | None, steps: Batch) -> None:
         """Take a signal through steps of which nothing is known. The batch is overwritten."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.base.protocol import Batch, Result, Stateful
-from adaptree.engine.state import with_arrays
+from adaptree.engine.state import saved_arrays, with_arrays, without_fields
 from adaptree.errors import RowError
 from adaptree.forecaster.experts import BLANKS, FLAG, LATEST_CHANGES, new_channels, new_experts
 from adaptree.forecaster.mixer import Mixer, mix_events, new_mixer
@@ -191,9 +191,9 @@ class _Plan:
         contents = ((starts[i], np.frombuffer(a.tobytes(), np.uint8)) for i, a in arrays.items())
         self.contents = [(start, data) for start, data in contents if data.any()]
         self.saved = {
-            name: (_plain(a).shape, _plain(a).dtype, starts[id(a)])
+            name: (without_fields(a).shape, without_fields(a).dtype, starts[id(a)])
             for field, part in parts._asdict().items()
-            for name, a in _saved(field, part)
+            for name, a in saved_arrays(field, part)
         }
         # Empty arrays stand in for the real ones, and tell the kernels their types.
         empty = {i: np.empty((0,) * a.ndim, a.dtype) for i, a in arrays.items()}
@@ -269,16 +269,3 @@ def _arrays(part: tuple[Any, ...]) -> Iterator[np.ndarray]:
             yield from _arrays(field)
         elif isinstance(field, np.ndarray):
             yield field
-
-
-def _saved(name: str, part: Any) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(part, np.ndarray):
-        yield name, part
-    else:
-        for inner_name, inner in part.saved().items():
-            yield from _saved(f"{name}.{inner_name}", inner)
-
-
-def _plain(array: np.ndarray) -> np.ndarray:
-    """A record's fields are all floats, so they can be one more axis."""
-    return array[..., None].view(np.float64) if array.dtype.names else array

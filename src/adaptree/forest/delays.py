@@ -1,6 +1,8 @@
 """What the Forest knows of each delay: how to blend its parts there, and how large its errors are.
 
 It is kept in *bins*, one for delay 0 and one around each power of 4, and interpolated between them.
+Long delays are seldom tested. So each bin's blend is added to that of delay 0, and what one bin
+learns is passed on to the later ones.
 """
 
 import math
@@ -14,7 +16,9 @@ from adaptree.engine.quantiles import (
     error_quantile,
     new_calibrator,
     place_row,
+    root_excess,
 )
+from adaptree.engine.stream import Loop
 from adaptree.forest.kalman import JITTER, NOISE_FLOOR
 from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.lane_math import total
@@ -22,9 +26,12 @@ from adaptree.simd.lanes import Vector, aligned_zeros, broadcast, item, load, st
 from adaptree.simd.vectors import STRIDE
 
 BINS = 11
-# The blend's inputs: the replayed member's guess less the online one's, and the memory's estimates.
-FIRST_BLEND = (0.5, 0.0, 0.0, 0.25)
-BLEND_PRIOR, BLEND_DRIFT = 0.03, 5e-7
+# The blend's inputs: the replayed member's guess less the online one's, and the three estimates.
+DIFFERENCE, TARGETS, ERRORS, LATEST_ERRORS = range(STRIDE)
+# What a delay adds at the start. Each of the next four bins trusts the replayed member a step more.
+FIRST_BLEND, REPLAY_STEP = (0.15, 0.0, 0.0, 0.25), 0.06
+BLEND_PRIOR, BLEND_DRIFT, LATE_PRIOR_SHARE = 0.03, 5e-7, 0.3
+PASSED_ON = 0.9
 BIN_RATE = 0.004  # A bin forgets over some hundreds of tests, which come from many frozen copies.
 # The tests of one copy are much alike, and must not be taken for so many separate ones.
 TEST_WEIGHT = 0.2
@@ -57,11 +64,14 @@ class Delays(NamedTuple):
         return {"bins": self.bins, "calibrator": self.calibrator}
 
 
-def new_delays(size: int) -> Delays:
+def new_delays(size: int, late: bool) -> Delays:
     bins = aligned_zeros((BINS,), BIN)
-    bins["blend"][1:], bins["covariance"] = FIRST_BLEND, BLEND_PRIOR * np.eye(STRIDE)
+    bins["blend"][1:] = FIRST_BLEND
+    bins["blend"][2:, DIFFERENCE] += REPLAY_STEP * np.arange(1, BINS - 1).clip(max=4)
+    bins["covariance"] = BLEND_PRIOR * np.eye(STRIDE)
+    bins["covariance"][1:] *= LATE_PRIOR_SHARE
     bins["level"] = 1.0
-    return Delays(bins, new_calibrator(size))
+    return Delays(bins if late else bins[:1].copy(), new_calibrator(size))
 
 
 def error_growth(delays: Delays) -> dict[int, float]:
@@ -95,7 +105,7 @@ def _between(bins: np.ndarray, position: float) -> tuple[int, int, float]:
 def blend_at(bins: np.ndarray, delay: float) -> Vector:
     below, above, along = _between(bins, position_of(delay))
     first = load(bins[below].blend, 0)
-    return first + min(along, 1.0) * (load(bins[above].blend, 0) - first)
+    return load(bins[0].blend, 0) + first + min(along, 1.0) * (load(bins[above].blend, 0) - first)
 
 
 @step
@@ -113,11 +123,11 @@ def _level_at(bins: np.ndarray, position: float) -> float:
 
 @rare_step
 def quantile_at(
-    delays: Delays, x: np.ndarray, prediction: float, unit: float, delay: float, chance: float
+    delays: Delays, loop: Loop, prediction: float, unit: float, delay: float, chance: float
 ) -> float:
     """`unit` is the typical root of the error at delay 0."""
     tables, level = delays.calibrator.tables[0], unit * _level_at(delays.bins, position_of(delay))
-    place = place_row(delays.calibrator, x, prediction, 0.0)
+    place = place_row(delays.calibrator, loop.x, loop.novelty, prediction, 0.0)
     return error_quantile(tables, place, level, tables.steps if level < math.inf else 0.0, chance)
 
 
@@ -136,33 +146,56 @@ def correct_blend(bin: Bin, inputs: np.ndarray, error: float, noise: float, outl
         bin.covariance[j, j] += BLEND_DRIFT + JITTER * variance if variance < BLEND_PRIOR else 0.0
 
 
-@rare_step
-def record_test(
+@step
+def _bin_at(delay: float) -> int:
+    return min(int(position_of(delay) + 1.5), BINS - 1)
+
+
+@step
+def test_blend(
+    delays: Delays,
+    delay: float,
+    inputs: np.ndarray,
+    error: float,
+    unit: float,
+    noise: float,
+    outlier: float,
+    weight: float,
+) -> float:
+    """Learn from the error of a copy that is `delay` rows old. Returns what the blend left."""
+    bins, place = delays.bins, _bin_at(delay)
+    bin, before = bins[place], load(bins[place].blend, 0)
+    if bin.tests == 0 and place > 1:
+        bin.level = bins[place - 1].level
+    error -= total((load(bins[0].blend, 0) + before) * load(inputs, 0))
+    noise = max(LAPLACE_SQUARE * (unit * bin.level) ** 4, noise) / (TEST_WEIGHT * weight)
+    correct_blend(bin, inputs, error, noise, outlier * TEST_WEIGHT * TEST_OUTLIER)
+    # To lean away from the neighbours' targets would magnify a level that has passed.
+    bin.blend[TARGETS] = max(bin.blend[TARGETS], -bins[0].blend[TARGETS])
+    change = PASSED_ON * (load(bin.blend, 0) - before)
+    for later in range(place + 1, BINS):
+        store(bins[later].blend, 0, load(bins[later].blend, 0) + change)
+    return error
+
+
+@step
+def record_error(
     delays: Delays,
     delay: float,
     x: np.ndarray,
-    inputs: np.ndarray,
-    guess: float,
+    novelty: np.ndarray,
     target: float,
+    error: float,
     unit: float,
     prompt_error: float,  # Over the square of its own unit.
-    noise: float,
-    outlier: float,
+    weight: float,
 ) -> None:
-    """Learn from the prediction, and the blend's inputs, of a copy that is `delay` rows old."""
-    position = position_of(delay)
-    place = min(int(position + 1.5), BINS - 1)
-    bin = delays.bins[place]
-    if bin.tests == 0 and place > 1:
-        store(bin.blend, 0, load(delays.bins[place - 1].blend, 0))
-        bin.level = delays.bins[place - 1].level
-    prediction = guess + total(load(bin.blend, 0) * load(inputs, 0))
-    error, rate = target - prediction, max(2 / (bin.tests + 2), BIN_RATE)
-    noise = max(LAPLACE_SQUARE * (unit * bin.level) ** 4, noise) / TEST_WEIGHT
-    correct_blend(bin, inputs, error, noise, outlier * TEST_WEIGHT * TEST_OUTLIER)
-    excess = calibrate(delays.calibrator, x, prediction, error, unit * bin.level, 0.0)
-    bin.level = min(max(bin.level * (1 + min(rate, 0.25) * excess), 1e-3), 1e9)
-    bin.position += rate * (position - bin.position)
+    bin, calibrator = delays.bins[_bin_at(delay)], delays.calibrator
+    rate = max(2 / (bin.tests + 2), BIN_RATE)
+    factor = calibrate(calibrator, x, novelty, target - error, error, weight, unit * bin.level, 0.0)
+    excess = root_excess(error, unit * bin.level * factor)
+    bin.level = min(max(bin.level * (1 + min(weight * rate, 0.25) * excess), 1e-3), 1e9)
+    bin.position += rate * (position_of(delay) - bin.position)
     bin.square += rate * (min((error / unit**2) ** 2, LARGEST_SQUARE * bin.level**4) - bin.square)
     bin.prompt_square += rate * (min(prompt_error**2, LARGEST_SQUARE) - bin.prompt_square)
     bin.tests += 1

@@ -10,7 +10,6 @@ import numpy as np
 
 from adaptree.engine.scaling import capped_input_limits
 from adaptree.engine.stream import Loop
-from adaptree.forest.memory import CELLS
 from adaptree.simd.compiling import step
 from adaptree.simd.lanes import aligned_zeros, load, store
 from adaptree.simd.vectors import STRIDE, clamp_lanes
@@ -22,9 +21,9 @@ TEST_RATES = np.array([0.6, 6.0, 30.0])  # The chance of a test, times the age, 
 COPIES = len(CYCLES)
 LONGEST = 4**4  # Cycles that the last copy can be kept for.
 
+# The copy of the replayed member has an output that `gain` and `level` put on the copy's frame.
 CLOCK = np.dtype(
-    [(name, np.float64) for name in ("age", "life", "renewals", "unit")]
-    + [("arrivals", np.float64, CELLS)]  # Those of the memory.
+    [(name, np.float64) for name in ("age", "life", "renewals", "unit", "level", "gain")]
 )
 CENTRE, INVERSE_STD = range(2)
 
@@ -42,9 +41,7 @@ def new_frozen(size: int, wanted: bool) -> Frozen:
 
 
 @step
-def renew(
-    frozen: Frozen, copy: int, scales: np.ndarray, arrivals: np.ndarray, unit: float, rows: int
-) -> None:
+def renew(frozen: Frozen, copy: int, scales: np.ndarray, unit: float, rows: int) -> None:
     """The last copy lives 4 times as long at every 4th renewal, 16 at every 16th, and so on."""
     clock, cycles = frozen.clocks[copy], 1
     clock.renewals += 1
@@ -52,8 +49,6 @@ def renew(
         cycles *= 4
     # A copy of a far younger model would say little about this one.
     clock.age, clock.life, clock.unit = 0.0, min(cycles * CYCLES[copy], rows), unit
-    for cell in range(CELLS):
-        clock.arrivals[cell] = arrivals[cell]
     for group in range(len(scales)):
         store(frozen.frames, (copy, CENTRE, STRIDE * group), load(scales[group].centre, 0))
         store(

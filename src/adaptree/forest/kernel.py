@@ -6,17 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.engine.effects import hide_recent
-from adaptree.engine.loop import LateSteps, make_kernel
+from adaptree.engine.loop import Hooks, make_kernel
 from adaptree.engine.residuals import effect_weight
 from adaptree.engine.stream import Loop
 from adaptree.forest.changes import CUSUM, cusum_detects_change, inflate_variances
 from adaptree.forest.delays import (
+    DIFFERENCE,
+    ERRORS,
+    LATEST_ERRORS,
+    TARGETS,
     Delays,
     blend_at,
     correct_blend,
     new_delays,
     quantile_at,
-    record_test,
+    record_error,
+    test_blend,
 )
 from adaptree.forest.frozen import (
     CENTRE,
@@ -40,31 +45,47 @@ from adaptree.forest.members import (
     new_members,
     outlier_limit,
     predict_members,
+    scale_output,
 )
 from adaptree.forest.memory import (
+    GAIN,
     Memory,
-    ask,
-    latest_error,
-    nearby_errors,
+    add_row,
+    count_row,
+    follow_frames,
+    make_room,
+    needs_cells,
     new_memory,
-    search,
-    store_row,
+    uniform,
+)
+from adaptree.forest.neighbours import (
+    GAIN_RATE,
+    NO_CELL,
+    Neighbours,
+    find_cell,
+    is_worth_searching,
+    latest_error,
+    learn_metric,
+    measure_cell,
+    nearby_errors,
+    new_neighbours,
+    note_latest,
+    novelty,
+    set_key,
     update_metric,
 )
+from adaptree.forest.ratios import Ratios, learn_ratios, new_ratios, predict_ratios
 from adaptree.forest.replay import (
     MOST_DRAWS,
-    ReplayBuffer,
-    draw,
-    follow_frames,
-    keep,
-    new_replay,
+    present_level,
     replay_rate,
-    uniform,
+    replay_row,
+    replayed_guess,
 )
 from adaptree.simd.compiling import rare_step, step
 from adaptree.simd.lane_math import total
-from adaptree.simd.lanes import LANES, aligned_zeros, load, store
-from adaptree.simd.vectors import STRIDE, clamp
+from adaptree.simd.lanes import aligned_zeros, load
+from adaptree.simd.vectors import STRIDE, clamp, padded
 
 REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not spoil its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
@@ -76,55 +97,69 @@ FARTHEST = 1e3  # Standard deviations at which a target is cut off for a frozen 
 class ForestState(NamedTuple):
     members: Members
     memory: Memory
-    replay: ReplayBuffer
+    neighbours: Neighbours
+    ratios: Ratios
     frozen: Frozen
     delays: Delays
     cusum: np.ndarray
     unit: np.ndarray  # One number: the typical root of the error at delay 0.
-    blended: np.ndarray  # Scratch: the blend's inputs, and then the online member's prediction.
     late: bool  # Whether it prepares for delays. If not, it has only the online member.
 
+    # Scratch.
+    blended: np.ndarray  # The blend's inputs, and then the mixer's prediction and the blend's.
+    x: np.ndarray  # A row that is replayed, or the one at hand as a frozen copy sees it.
+
     def saved(self) -> dict[str, Any]:
-        online = self.members.saved()
-        online |= {"memory": self.memory, "replay": self.replay, "watch": self.cusum}
+        online = self.members.saved() | {"memory": self.memory, "neighbours": self.neighbours}
+        online |= {"ratios": self.ratios, "watch": self.cusum}
         late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
-        return online | late if self.late else online
+        return online | (late if self.late else {"delays.bins": self.delays.bins})
 
 
-def new_state(inputs: int, depth: int, trees: int, seed: int, late: bool) -> ForestState:
-    replay = new_replay(inputs, seed, late)
+def new_state(
+    inputs: int, depth: int, trees: int, seed: int, late: bool, scaled: bool, cells: int, most: int
+) -> ForestState:
+    """Its memory has `cells` now, and may grow to `most`."""
+    x = aligned_zeros((padded(inputs + 1),))
+    x[0] = 1.0
     return ForestState(
         members=new_members(inputs, depth, trees, seed, LEARNERS * (1 + COPIES) if late else 1),
-        memory=new_memory(inputs),
-        replay=replay,
-        frozen=new_frozen(len(replay.x), late),
-        delays=new_delays(len(replay.x)),
+        memory=new_memory(inputs, cells, most, seed),
+        neighbours=new_neighbours(inputs),
+        ratios=new_ratios(inputs, scaled),
+        frozen=new_frozen(len(x), late),
+        delays=new_delays(len(x), late),
         cusum=np.zeros(1, CUSUM),
         unit=np.ones(1),
-        blended=aligned_zeros((STRIDE + 1,)),
         late=late,
+        blended=aligned_zeros((STRIDE + 2,)),
+        x=x,
     )
 
 
 @step
 def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
-    members, memory, blended = state.members, state.memory, state.blended
+    members, memory, near, blended = state.members, state.memory, state.neighbours, state.blended
+    rows = members.counts[ONLINE].rows
+    set_key(near, memory, x)
+    if is_worth_searching(near, memory):
+        find_cell(near, memory)
     predict_members(members, ONLINE, LEARNERS if state.late else 1, x)
-    counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
-    for first in range(0, counts.slots - 1, LANES):
-        ask(memory, first, load(members.values, first))
-    search(memory, max(counts.slots - 1, 0), counts.rows)
-    blended[1], blended[2] = nearby_errors(memory, guess, 0)
-    blended[3] = latest_error(memory, counts.rows, 0.0, 0.0)
-    prediction = guess
-    for j in range(STRIDE - 1):
-        members.experts[ONLINE, j] = blended[j + 1]
-        prediction += members.mixer.weights[ONLINE, j] * blended[j + 1]
+    predict_ratios(state.ratios, x, raw, rows)
+    prediction = guess = members.outputs[ONLINE].guess
+    blended[TARGETS] = blended[ERRORS] = 0.0
+    if near.search[0].cell != NO_CELL:
+        measure_cell(near, memory)
+        blended[TARGETS], blended[ERRORS] = nearby_errors(near, memory, guess, 0.0)
+    blended[LATEST_ERRORS] = latest_error(near, rows, 0.0, 0.0)
+    # The targets' estimate is left to the blend. It cancels the guess, which could then run wild.
+    for j in range(ERRORS, STRIDE):
+        members.experts[ONLINE, j - 1] = blended[j]
+        prediction += members.mixer.weights[ONLINE, j - 1] * blended[j]
     blended[STRIDE] = prediction
-    if not state.late:
-        return prediction
-    blended[0] = members.outputs[REPLAYED].guess - guess
-    return prediction + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
+    blended[DIFFERENCE] = replayed_guess(members, memory) - guess if state.late else 0.0
+    blended[STRIDE + 1] = prediction + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
+    return blended[STRIDE + 1]
 
 
 @step
@@ -133,43 +168,63 @@ def update(
 ) -> None:
     if weight < LIGHTEST:
         return
-    members, memory, replay = state.members, state.memory, state.replay
+    members, memory, near, blended = state.members, state.memory, state.neighbours, state.blended
     counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
-    rows, slots, draws = counts.rows, counts.slots, 0
-    error = clamp(target - guess, REMEMBERED_ERROR * math.sqrt(members.mixer.noise[ONLINE]))
-    if cusum_detects_change(
-        state.cusum[0], prediction, target - prediction, members.mixer.noise[ONLINE]
-    ):
+    slots, noise, error = counts.slots, members.mixer.noise[ONLINE], target - prediction
+    if cusum_detects_change(state.cusum[0], prediction, error, noise):
         inflate_variances(members)
-    store_row(memory, max(slots - 1, 0), rows, guess, error, weight)
-    if state.late:
-        error, noise = target - prediction, members.mixer.noise[ONLINE] / weight
-        outlier = outlier_limit(members, ONLINE, error) * weight
-        correct_blend(state.delays.bins[0], state.blended, error, noise, outlier)
-        keep(replay, x, target, weight)
-        draws = int(replay_rate(replay) + uniform(replay))
-    learn(members, ONLINE, x, target, target - state.blended[STRIDE], weight, memory.relevance)
-    for _ in range(draws):
-        target, weight = draw(replay)
-        predict_members(members, REPLAYED, REPLAYED + 1, replay.x)
-        error = target - members.outputs[REPLAYED].guess
-        learn(members, REPLAYED, replay.x, target, error, weight, memory.relevance)
+    limit = REMEMBERED_ERROR * math.sqrt(noise)
+    # What the effects explain must not be explained again by the neighbours.
+    unexplained = target - (prediction - blended[STRIDE + 1])
+    remembered, cell = clamp(unexplained - guess, limit), near.search[0].cell
+    note_latest(near, memory.key, counts.rows, remembered, weight)
+    count_row(memory)
+    outlier = outlier_limit(members, ONLINE, error)
+    if cell != NO_CELL:
+        targets, errors, blend = blended[TARGETS], blended[ERRORS], state.delays.bins[0].blend
+        added = blend[TARGETS] * targets
+        added += (blend[ERRORS] + members.mixer.weights[ONLINE, ERRORS - 1]) * errors
+        near.gain[0] += GAIN_RATE * (min(added * added / noise, 10.0) - near.gain[0]) + 1e-30
+        if uniform(memory) < replay_rate(memory):
+            learn_metric(
+                near, memory, guess + targets, errors, weight * clamp(error, limit) / noise
+            )
+        if not memory.progress[0].is_target_changed:
+            add_row(memory, int(cell), target, remembered, weight)
+    correct_blend(state.delays.bins[0], blended, error, noise / weight, outlier * weight)
+    learn(members, ONLINE, x, target, unexplained - blended[STRIDE], weight, near.relevance)
+    for _ in range(int(replay_rate(memory) + uniform(memory)) if state.late else 0):
+        replay_row(members, memory, state.x, near.relevance)
     if counts.rows % MAINTENANCE_ROWS == 0 or counts.slots > slots:
-        update_metric(memory.relevance, memory.stretches, counts.slots - 1)
+        update_metric(near, memory.stretches, members.slots)
 
 
 @step
-def note_scales(state: ForestState, scales: np.ndarray) -> None:
-    if follow_frames(state.replay, scales):  # The memory's targets are no longer on its scale.
-        for row in range(0, len(state.memory.weights), LANES):
-            store(state.memory.weights, row, 0.0)
+def adjust(state: ForestState, loop: Loop, prediction: float) -> float:
+    """Give the regressions with relative errors their share."""
+    outputs, scales = state.ratios.outputs[0], loop.scales[0]
+    loop.novelty[0] = novelty(state.neighbours)
+    if outputs.share == 0:
+        return prediction
+    own = clamp((outputs.mean - scales.centre[0]) * scales.inverse_std[0], 1e100)
+    return prediction + outputs.share * (own - prediction)
 
 
 @step
 def _lasting(members: Members, member: int, blended: np.ndarray) -> float:
     """An online member's prediction without the latest errors. A delay's blend amends it."""
-    weights = members.mixer.weights[member]
-    return members.outputs[member].guess + weights[0] * blended[1] + weights[1] * blended[2]
+    weights = members.mixer.weights[ONLINE]  # Today's, since the blend has learned beside those.
+    return members.outputs[member].guess + weights[ERRORS - 1] * blended[ERRORS]
+
+
+@step
+def _estimate(state: ForestState, guess: float, hidden: float) -> None:
+    """For a delay, at which the neighbours may help even if they do not at once."""
+    near, memory, blended = state.neighbours, state.memory, state.blended
+    if near.search[0].cell == NO_CELL:
+        find_cell(near, memory)
+        measure_cell(near, memory)
+    blended[TARGETS], blended[ERRORS] = nearby_errors(near, memory, guess, hidden)
 
 
 @rare_step
@@ -177,60 +232,106 @@ def predict_late(state: ForestState, prediction: float, delay: float) -> float:
     if not state.late:
         return prediction
     members, blended = state.members, state.blended
-    blended[3] = latest_error(state.memory, members.counts[ONLINE].rows, delay, delay)
+    if state.neighbours.search[0].cell == NO_CELL:
+        _estimate(state, members.outputs[ONLINE].guess, 0.0)
+    blended[LATEST_ERRORS] = latest_error(
+        state.neighbours, members.counts[ONLINE].rows, delay, delay
+    )
     amendment = total(blend_at(state.delays.bins, delay) * load(blended, 0))
     return _lasting(members, ONLINE, blended) + amendment
 
 
 @step
 def late_quantile(
-    state: ForestState, x: np.ndarray, prediction: float, delay: float, chance: float
+    state: ForestState, loop: Loop, prediction: float, delay: float, chance: float
 ) -> float:
-    return quantile_at(state.delays, x, prediction, state.unit[0], delay, chance)
+    return quantile_at(state.delays, loop, prediction, state.unit[0], delay, chance)
 
 
 @step
-def test_late(state: ForestState, loop: Loop, truth: float, error: float) -> None:
+def after_update(
+    state: ForestState, loop: Loop, truth: float, plausible: float, error: float, weight: float
+) -> None:
     """Test the frozen copies on the row that was just learned, and renew those that are due."""
-    members, memory, replay, frozen = state.members, state.memory, state.replay, state.frozen
-    if not state.late or replay.progress[0].rows == 0:
+    memory, frozen, guess, scales = state.memory, state.frozen, loop.guess[0], loop.scales[0]
+    if state.ratios.outputs[0].is_running:
+        others = scales.centre[0] + scales.std[0] * (guess.own + guess.added)
+        learn_ratios(state.ratios, loop.raw, truth, plausible, others, scales.std[0], weight)
+    rows, unit = memory.progress[0].rows, state.unit[0]
+    if not state.late or rows == 0:
         return
-    rate, unit = max(3 / (replay.progress[0].rows + 3), UNIT_RATE), state.unit[0]
+    rate = max(3 / (rows + 3), UNIT_RATE)
     state.unit[0] = max(unit + rate * (min(math.sqrt(abs(error)), 10 * unit) - unit), 1e-6)
-    test_rate = min(2 * replay_rate(replay), MOST_DRAWS)  # It falls later than the draws do.
-    chance, rows = uniform(replay) / test_rate, replay.progress[0].rows
+    chance = uniform(memory) / min(2 * replay_rate(memory), MOST_DRAWS)  # It falls later than that.
+    unexplained = plausible - scales.std[0] * guess.added
     for copy in range(COPIES):
         clock = frozen.clocks[copy]
         if clock.age >= FIRST_AGES[copy] and chance * clock.age < TEST_RATES[copy]:
-            _test_copy(state, loop, copy, truth, error / unit**2)
+            _test_copy(state, loop, copy, truth, unexplained, error / unit**2, weight)
         clock.age += 1
         if clock.age > clock.life:
-            freeze(members, LEARNERS * (1 + copy))
-            renew(frozen, copy, loop.scales, memory.arrivals, state.unit[0], rows)
+            freeze(state.members, LEARNERS * (1 + copy))
+            renew(frozen, copy, loop.scales, state.unit[0], rows)
+            clock.level, clock.gain = present_level(memory), memory.conversion[GAIN, 0]
 
 
 @rare_step
-def _test_copy(state: ForestState, loop: Loop, copy: int, truth: float, error: float) -> None:
-    members, memory, blended, x = state.members, state.memory, state.blended, state.replay.x
+def _test_copy(
+    state: ForestState,
+    loop: Loop,
+    copy: int,
+    truth: float,
+    unexplained: float,
+    prompt_error: float,
+    weight: float,
+) -> None:
+    members, near, blended, x = state.members, state.neighbours, state.blended, state.x
     clock, frames, first = state.frozen.clocks[copy], state.frozen.frames, LEARNERS * (1 + copy)
-    inverse_std = frames[copy, INVERSE_STD, 0]
+    inverse_std, ratios = frames[copy, INVERSE_STD, 0], state.ratios.outputs[0]
     if inverse_std > OUTGROWN * loop.scales[0].inverse_std[0]:
         return
     rescale(state.frozen, copy, loop, x)
-    lacking = effect_weight(loop.errors[0]) * hide_recent(loop.effects, clock.age, x)
-    truth += loop.scales[0].std[0] * lacking
+    lacking = effect_weight(loop.errors[0]) * hide_recent(loop.effects, clock.age, x, loop.novelty)
+    unexplained += loop.scales[0].std[0] * lacking
+    if len(loop.arrivals):  # The neighbours must not be found by a hidden category either.
+        hide_recent(loop.effects, clock.age, loop.x, loop.novelty)
+        set_key(near, state.memory, loop.x)
     predict_members(members, first, first + LEARNERS, x)
-    guess, cell = members.outputs[first].guess, int(memory.search[0].cell)
-    blended[0] = members.outputs[first + REPLAYED].guess - guess
-    hidden = memory.arrivals[cell] - int(clock.arrivals[cell])
-    blended[1], blended[2] = nearby_errors(memory, guess, hidden)
-    blended[3] = latest_error(memory, members.counts[ONLINE].rows, -1.0, clock.age)
-    target = clamp((truth - frames[copy, CENTRE, 0]) * inverse_std, FARTHEST)
-    lasting, noise = _lasting(members, first, blended), members.mixer.noise[ONLINE]
-    outcome = lasting, target, clock.unit, error, noise, members.outliers[ONLINE]
-    record_test(state.delays, clock.age, x, blended, *outcome)
+    guess = members.outputs[first].guess
+    blended[DIFFERENCE] = clock.gain * members.outputs[first + REPLAYED].guess + clock.level - guess
+    _estimate(state, guess, clock.age + 1)
+    blended[LATEST_ERRORS] = latest_error(near, members.counts[ONLINE].rows, -1.0, clock.age)
+    loop.novelty[0] = novelty(near)
+    target = clamp((unexplained - frames[copy, CENTRE, 0]) * inverse_std, FARTHEST)
+    error, noise = target - _lasting(members, first, blended), members.mixer.noise[ONLINE]
+    error = test_blend(
+        state.delays, clock.age, blended, error, clock.unit, noise, members.outliers[ONLINE], weight
+    )
+    if ratios.share > 0:  # They change slowly, so today's stand in for those of the copy's time.
+        error += ratios.share * (clamp((truth - ratios.mean) * inverse_std, FARTHEST) - error)
+    record_error(
+        state.delays, clock.age, x, loop.novelty, target, error, clock.unit, prompt_error, weight
+    )
+
+
+@step
+def finish_row(state: ForestState, scales: np.ndarray, has_moved: bool) -> None:
+    """Only now may rows move, since the tests use the distances to them."""
+    if state.neighbours.search[0].cell != NO_CELL:
+        make_room(state.memory, int(state.neighbours.search[0].cell))
+    gain = follow_frames(state.memory, scales, has_moved)
+    if gain != 1 and state.late:
+        scale_output(state.members, REPLAYED, gain)
+
+
+@step
+def needs_room(state: ForestState) -> bool:
+    return needs_cells(state.memory)
 
 
 KERNEL = make_kernel(
-    "Forest", predict, update, LateSteps(predict_late, late_quantile, note_scales, test_late)
+    "Forest",
+    predict,
+    update,
+    Hooks(adjust, predict_late, late_quantile, after_update, finish_row, needs_room),
 )

@@ -31,7 +31,6 @@ from adaptree.forest.kalman import (
     new_kalman,
     noise_rate,
 )
-from adaptree.forest.memory import ESTIMATES
 from adaptree.forest.trees import (
     Trees,
     bound_covariances,
@@ -66,8 +65,9 @@ HALF_BAR_ROWS = 1000.0  # The bar is half as high after so many rows, since the 
 LEAST_CHANCE = 0.25
 CERTAIN = 1 << 16  # A chance of 1, in the whole numbers in which chances add up to an update.
 
-# The mixer's inputs are the memory's estimates, then the linear model's output, then each tree's.
-LINEAR, FIRST_TREE = ESTIMATES, ESTIMATES + 1
+# The mixer's inputs: padding, the neighbours' errors, the latest errors, the linear model's output,
+# and then each tree's.
+LINEAR, FIRST_TREE = 3, 4
 
 COUNTS = np.dtype(
     [
@@ -276,6 +276,20 @@ def _open_slots(members: Members, member: int, x: np.ndarray) -> None:
     for slot in range(first, counts.slots):
         for bundle in range(member * own, (member + 1) * own):
             open_slot(members.trees, bundle, slot, counts.slots, start_scale)
+
+
+@rare_step
+def scale_output(members: Members, member: int, factor: float) -> None:
+    """Multiply a learner's guess, for every row."""
+    weights, own = members.trees.weights, members.ensemble.outputs.shape[1]
+    for part in range(own):
+        for group in range(weights.shape[1]):
+            for vector in range((members.trees.gates.shape[1] + 1) * weights.shape[3]):  # No split.
+                at = member * own + part, group, 0, vector
+                store(weights, at, load(weights, at) * factor)
+    for j in range(members.linear.weights.shape[1]):
+        members.linear.weights[member, j] *= factor
+    members.biases[member] *= factor
 
 
 @rare_step

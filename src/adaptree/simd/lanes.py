@@ -153,6 +153,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         place = address(context, builder, signature.args, arguments)
+        place = builder.bitcast(place, ir.IntType(8).as_pointer())
         for_reading, keep_close, as_data = map(ir.IntType(32), (0, 3, 1))
         call_llvm(builder, "prefetch.p0", ir.VoidType(), place, for_reading, keep_close, as_data)
 

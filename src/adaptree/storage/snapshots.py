@@ -11,7 +11,7 @@ from adaptree.storage.migrations import FORMAT_VERSION, Arrays
 
 Functions = Iterable[Callable[..., Any]]
 Blanks = dict[str, Any]  # Models that have learned nothing, by their class and options.
-LATER_OPTIONS = {"bounds", "delays"}  # Those that release 0.1 did not have.
+LATER_OPTIONS = {"bounds", "delays", "memory"}  # Those that release 0.1 did not have.
 
 
 class Snapshot(NamedTuple):
