@@ -43,7 +43,7 @@ nav:
       - Overview: index.md
       - Which model to choose: choosing.md
       - Coming from another library: coming-from.md
-      - Upgrading from 0.1: upgrading.md
+      - Upgrading: upgrading.md
   - Worked examples:
       - A live stream: example-live.md
       - A forecast: example-forecast.md
@@ -60,6 +60,7 @@ nav:
       - keys.md
       - spark.md
       - adapters.md
+      - deploying.md
       - reference.md
   - The command:
       - command-line.md

@@ -47,7 +47,7 @@ def overall(streams: dict[str, Stream], peers: dict[str, dict[str, float]]) -> N
     for name, found in (ours | peers).items():
         ordered = [found[stream] for stream in streams]
         table.append([name, *map(geometric_mean, (ordered, ordered[::2], ordered[1::2]))])
-    header = ["Model", "All streams", "Tuning half", "Other half"]
+    header = ["Model", "All streams", "Trees' tuning half", "Other half"]
     print_table("Geometric mean of the scores", header, sorted(table, key=lambda row: row[1]))
     means = [geometric_mean(scores(adaptree.Forest(seed=s), streams).values()) for s in SEEDS]
     print(f"\nOver {len(SEEDS)} seeds, the Forest's is from {min(means):.4f} to {max(means):.4f}.")

@@ -1,5 +1,6 @@
 """What the benchmarks share: the scoring rule, data, timing and tables."""
 
+import re
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 ROWS, WARM_UP = 20_000, 100
 NO_DATA = "Skipped: this needs the public data sets, given with --data DIR."
+MANUAL: list[Path] = []  # Pages in which each table replaces the one below a comment of its title.
 
 Stream = tuple[np.ndarray, np.ndarray]
 
@@ -99,6 +101,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
             return str(cell)
         return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:#.3g}"
 
-    print(f"\n### {title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print("|", " | ".join(map(show, row)), "|", flush=True)
+    lines = [header, ["---"] * len(header), *rows]
+    table = "".join(f"| {' | '.join(map(show, line))} |\n" for line in lines)
+    print(f"\n### {title}\n\n{table}", end="", flush=True)
+    mark = f"<!-- {title} -->\n\n"
+    for page in MANUAL:
+        before, found, after = page.read_text("utf-8").partition(mark)
+        if found:
+            page.write_text(before + mark + table + re.sub(r"\A(\|.*\n)*", "", after), "utf-8")

@@ -4,16 +4,14 @@ import subprocess
 import sys
 import tempfile
 import time
-import zipfile
-from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.release import ROOT, TODAY, importing_from
+from benchmarks.release import TODAY, importing_from, release_source
 
-RELEASE, ROUNDS = "c9de478", 3
+ROUNDS = 2
 RUNS = {"Forest, at first": "Forest", "DAT, after it": "DAT", "Forest, again": "Forest"}
 
 
@@ -30,10 +28,8 @@ def in_turn(source: Path) -> list[float]:
 
 
 def main(data: Path | None = None) -> None:
-    archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASE, "src"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        zipfile.ZipFile(BytesIO(archive)).extractall(folder)
-        rounds = [[in_turn(TODAY), in_turn(Path(folder, "src"))] for _ in range(ROUNDS)]
+    with release_source() as release:
+        rounds = [[in_turn(TODAY), in_turn(release)] for _ in range(ROUNDS)]
     now, before = np.min(rounds, axis=0)
     table = [list(row) for row in zip(RUNS, now, before, now / before, strict=True)]
     print_table("First runs", ["Seconds for a process", "Now", "Release 0.2", "Ratio"], table)

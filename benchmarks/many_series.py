@@ -12,7 +12,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -20,8 +19,7 @@ import polars as pl
 from benchmarks import release
 from benchmarks.common import print_table
 
-KEYS, DAYS, HORIZON, ROUNDS = 600, 200, 14, 3
-LAST_RELEASE = "c9de478"
+KEYS, DAYS, HORIZON, ROUNDS = 600, 200, 14, 2
 AUTO_ETS = f"""
 import sys
 import pandas as pd
@@ -91,7 +89,7 @@ def main(data: Path | None, keys: int = KEYS) -> None:
     python = os.environ.get("STATSFORECAST_PYTHON", sys.executable)
     if subprocess.run([python, "-c", "import statsforecast"], capture_output=True).returncode == 0:
         jobs["StatsForecast's AutoETS"] = [python, "-c", AUTO_ETS, "{0}", "{1}"], release.TODAY
-    with mock.patch.object(release, "RELEASE", LAST_RELEASE), release.release_source() as source:
+    with release.release_source() as source:
         compare(keys, jobs | {"The last release": (ours, source)}, ROUNDS)
 
 

@@ -1,4 +1,4 @@
-"""The first release, to be measured beside today's code."""
+"""Earlier releases, to be measured beside today's code."""
 
 import io
 import os
@@ -9,15 +9,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASE = "3020f72"
+FIRST_RELEASE, LAST_RELEASE = "3020f72", "c9de478"
 ROOT = Path(__file__).resolve().parents[1]
 TODAY = ROOT / "src"
 
 
 @contextmanager
-def release_source() -> Iterator[Path]:
+def release_source(commit: str = LAST_RELEASE) -> Iterator[Path]:
     """The release's src/, from this clone's history. Its kernels are not compiled yet."""
-    command = ["git", "archive", "--format=zip", RELEASE, "src"]
+    command = ["git", "archive", "--format=zip", commit, "src"]
     archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)

@@ -1,9 +1,8 @@
-"""Times beside the first release's. Each runs in a process of its own, and the two take turns."""
+"""Times beside the last release's. Each runs in a process of its own, and the two take turns."""
 
 import json
 import subprocess
 import sys
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from benchmarks.common import friedman, generate_dense, print_table, race
 from benchmarks.release import TODAY, importing_from, release_source
 
-ROWS, YOUNG_ROWS, TURNS = 500_000, 20_000, 2
+ROWS, YOUNG_ROWS, TURNS = 1_000_000, 20_000, 2
 
 
 def measure() -> dict[str, float]:
@@ -19,7 +18,7 @@ def measure() -> dict[str, float]:
     from adaptree import DAT, DFT, Forest, Lagged, PerKey
 
     X, y = generate_dense(ROWS)
-    lean = Forest(**{"delays": False} if "delays" in Forest().options else {})
+    lean = Forest(delays=False)
     paper = {"learning_rate": 0.001, "scale": False}
     models = {
         "Forest": (Forest(), ROWS),
@@ -31,6 +30,8 @@ def measure() -> dict[str, float]:
         "Lagged(DAT)": (Lagged(DAT()), ROWS),
     }
     jobs = {name: lambda m=m, n=n: m.clone().run(X[:n], y[:n]) for name, (m, n) in models.items()}
+    rough = np.sin(20 * X[:, 0]) * np.cos(20 * X[:, 1]) + 0.1 * y
+    jobs["Forest, on a rough surface"] = lambda: Forest().run(X, rough)
     jobs["PerKey(DAT), 1,000 keys"] = lambda: PerKey(DAT(), threads=1).run(keys, X, y)
     keys = [row % 1000 for row in range(ROWS)]
     seconds = race(jobs, rounds=2)
@@ -45,12 +46,6 @@ def error_after_change() -> float:
     return float(np.mean([(Forest().run(X, y) - y)[-1000:] ** 2 for X, y in streams]))
 
 
-def first_run(source: Path, cache: Path) -> None:
-    code = "import adaptree; adaptree.Forest().run([[1], [2]], [1, 2])"
-    environment = importing_from(source) | {"NUMBA_CACHE_DIR": str(cache)}
-    subprocess.run([sys.executable, "-c", code], env=environment, cwd=cache.parent, check=True)
-
-
 def main(data: Path | None) -> None:
     command = [sys.executable, "-m", "benchmarks.since_release"]
     with release_source() as release:
@@ -59,11 +54,8 @@ def main(data: Path | None) -> None:
             found = json.loads(subprocess.check_output(command, env=importing_from(source)))
             best[source] = {name: min(t, best[source].get(name, t)) for name, t in found.items()}
         table = [[name, best[TODAY][name], best[release][name]] for name in best[TODAY]]
-        caches = (release.parent / f"cache{number}" for number in count())
-        seconds = race({s: lambda s=s: first_run(s, next(caches)) for s in best}, rounds=3)
-    table.append(["The Forest's first run, in seconds", *seconds.values()])
-    header = ["µs a row of 8 inputs", "Now", "Release 0.1", "Ratio"]
-    print_table("Beside release 0.1", header, [[*row, row[1] / row[2]] for row in table])
+    header = ["µs a row of 8 inputs", "Now", "Release 0.2", "Ratio"]
+    print_table("Beside release 0.2", header, [[*row, row[1] / row[2]] for row in table])
 
 
 if __name__ == "__main__":

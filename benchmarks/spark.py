@@ -23,7 +23,7 @@ import numpy as np
 
 import adaptree
 from benchmarks.common import generate, print_table, race
-from benchmarks.release import RELEASE, ROOT, TODAY, importing_from, release_source
+from benchmarks.release import FIRST_RELEASE, ROOT, TODAY, importing_from, release_source
 
 
 class Job(NamedTuple):
@@ -208,7 +208,7 @@ def main(data: Path | None = None, parts: Any = PARTS, kind: str = "Forest") -> 
     jobs = [job for part in parts for job in PARTS[part]]
     jobs = [job for job in WARM_UP if not job.streaming or any(j.streaming for j in jobs)] + jobs
     table = []
-    with tempfile.TemporaryDirectory() as name, release_source() as release:
+    with tempfile.TemporaryDirectory() as name, release_source(FIRST_RELEASE) as release:
         for number, job in enumerate(jobs):
             write_rows(job, Path(name, str(number)))
         now, before = (measure_version(path, kind, jobs, Path(name)) for path in (TODAY, release))
@@ -224,7 +224,7 @@ def main(data: Path | None = None, parts: Any = PARTS, kind: str = "Forest") -> 
             "Seconds",
             "Rows per second",
             "Speed / PerKey's",
-            f"Speed / {RELEASE}'s",
+            f"Speed / {FIRST_RELEASE}'s",
             "The same, by processor time",
         ],
         table,

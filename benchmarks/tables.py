@@ -37,5 +37,5 @@ def main(data: Path | None) -> None:
     everyone = {"Forest": ours} | peers
     means = [[model, geometric_mean(map(scores.get, ours))] for model, scores in everyone.items()]
     print_table(
-        "Geometric mean of the scores", ["Model", "Score"], sorted(means, key=lambda row: row[1])
+        "Geometric mean over the tables", ["Model", "Score"], sorted(means, key=lambda row: row[1])
     )
