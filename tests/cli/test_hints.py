@@ -33,8 +33,8 @@ def follow(cli, columns, option):
     return before.json()["mse"], after.json()["mse"]
 
 
-@pytest.mark.parametrize(("stores", "share"), [(50, 0.5), (200, 0.6)])
-def test_whole_numbers_that_are_ids(cli, random, stores, share):
+@pytest.mark.parametrize(("stores", "limit"), [(50, 4.5), (200, 12.5)])
+def test_whole_numbers_that_are_ids(cli, random, stores, limit):
     """Either way a store's first rows are guesses, and with 200 stores they are more."""
     store, price, hour = (
         random.integers(stores, size=ROWS),
@@ -49,7 +49,7 @@ def test_whole_numbers_that_are_ids(cli, random, stores, share):
     )
     columns = {"store no": 1000 + store, "price": price, "hour": hour, "y": y}
     before, after = follow(cli, columns, "--categories 'store no'")
-    assert after < share * before
+    assert after < min(limit, 0.7 * before)
 
 
 @pytest.mark.parametrize(("column", "marker"), [("x", -200), ("y", -999), ("x", 9999.9)])

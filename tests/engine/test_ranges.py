@@ -90,3 +90,18 @@ def test_a_signal_is_warned_of_its_inputs_but_not_of_its_own_lags():
 def test_a_model_from_before_ranges_were_kept_says_nothing():
     with warnings.catch_warnings(action="error"):
         opened("version-2/forest").predict([{"a": 1e9}] * 5)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_heavy_tail_and_a_rare_late_column_are_no_cause(seed):
+    tail, model = np.random.default_rng(seed).lognormal(0, 2, 2000), DAT()
+    model.learn({"tail": tail[:1000]}, Y)
+    model.learn({"tail": tail[:3], "rare": [1, 2, 3]}, Y[:3])
+    with warnings.catch_warnings(action="error"):
+        model.predict({"tail": tail[1000:]})
+
+
+def test_an_unscaled_model_warns_too():
+    (model := DAT(scale=False)).learn(PAST[["size"]], Y)
+    with pytest.warns(UserWarning, match="'size'"):
+        model.predict(LATER[["size"]] * 60)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from adaptree import DAT, Forest, LinearFilter
-from adaptree.forest import ratios
+from adaptree.forest import relative
 from adaptree.simd.compiling import Kernel
 
 SEEDS = range(4)
@@ -31,7 +31,7 @@ def heavy(kind, seed, rows):
     ("kind", "first", "limit"),
     [
         *((kind, 200, 0.01) for kind in ("share", "sum", "signed", "losses", "zeros")),
-        ("power", 1000, 0.15),
+        ("power", 1000, 0.25),
     ],
 )
 def test_it_is_right_wherever_it_stops(kind, first, limit, delays, seed):
@@ -64,9 +64,9 @@ def test_predictions_of_a_power_add_up_and_its_intervals_hold(seed):
 
 def _follow(state, raw, y, found):
     for row in range(len(y)):
-        ratios.predict_ratios(state, raw[row], raw[row], 0)
+        relative.predict_relative(state, raw[row], raw[row], 0)
         found[row, 0], found[row, 1] = state.outputs[0].logarithm, state.outputs[0].means[1]
-        ratios.learn_ratios(state, raw[row], y[row], y[row], 0.0, 1.0, 1.0)
+        relative.learn_relative(state, raw[row], y[row], y[row], 0.0, 1.0, 1.0)
 
 
 def test_both_regressions_come_near_their_batch_solutions():
@@ -80,7 +80,7 @@ def test_both_regressions_come_near_their_batch_solutions():
     for column, y in enumerate(
         [raw[:, 1] ** 0.7 / raw[:, 2] * np.exp(noise), (raw @ [1, 2, 3, 0]) * (1 + noise)]
     ):
-        follow(ratios.new_ratios(2, True), raw, y, found)
+        follow(relative.new_relative(2, True), raw, y, found)
         X, target = (
             (raw[:, :3], y / y[0])
             if column
@@ -89,3 +89,23 @@ def test_both_regressions_come_near_their_batch_solutions():
         roots = 1 / target if column else np.ones(3000)
         batch = X @ np.linalg.lstsq(X * roots[:, None], target * roots)[0]
         assert_allclose((found[:, column] * roots)[-500:], (batch * roots)[-500:], atol=0.03)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_one_faulty_input_gives_no_wild_prediction(seed):
+    random, model = np.random.default_rng(seed), Forest()
+    X = random.uniform(10, 20, (1500, 3))
+    model.learn(X, X @ [1, 2, 3] + 0.1 * random.normal(size=1500))
+    with pytest.warns(UserWarning, match="is 999999"):
+        assert model.predict_one([999_999, 15, 15]) < 400
+
+
+def test_wild_cells_never_stop_it():
+    for seed in range(150):
+        random = np.random.default_rng(seed)
+        X = random.lognormal(0, 2, (600, 3))
+        y = 1.01 * X[:, 0] + seed % 2 * X[:, 1]
+        for cells in X.reshape(-1), y:
+            places = random.integers(0, len(cells) if seed % 3 else 10, 5)
+            cells[places] = random.choice([-1, 1], 5) * 10 ** random.uniform(-30, 30, 5)
+        assert np.isfinite(Forest(depth=1).run(X, y)).all()

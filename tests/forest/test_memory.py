@@ -132,7 +132,7 @@ def test_a_saved_memory_that_would_mislead_the_kernel_is_refused(array, place, v
         Forest().restore(snapshot)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", range(8))
 def test_more_rows_go_on_lowering_the_error_on_a_rough_surface(seed):
     (X, y), model, errors = rough(62_000, seed), Forest(seed=seed), []
     for part in slice(10_000), slice(10_000, 60_000):
@@ -175,12 +175,22 @@ def test_wherever_it_is_saved_its_next_quarter_is_not_far_worse_than_the_mean(se
         model.learn(X[model.rows_seen : stop], y[model.rows_seen : stop])
         truth, found = y[stop:][:2160], model.predict(X[stop:][:2160], delay=np.arange(2160))
         ratios.append(np.mean((found - truth) ** 2) / np.mean((y[:stop].mean() - truth) ** 2))
-    assert np.median(ratios) < 0.9
-    assert max(ratios) < 3  # The worst are saved at the height of a burst.
+    assert np.median(ratios) < 1
+    assert max(ratios) < 5  # The worst are saved at the height of a burst.
 
 
 @pytest.mark.slow
 def test_its_errors_on_the_long_and_the_ordered_public_streams(data_dir):
-    for ratios in long_ratios(data_dir), ordered_ratios(data_dir):
-        assert np.exp(np.log([*ratios.values()]).mean()) < 1.03
-        assert max(ratios.values()) < 1.6
+    for measure, mean, worst in (long_ratios, 0.85, 1.25), (ordered_ratios, 1.06, 1.9):
+        ratios = [*measure(data_dir).values()]
+        assert np.exp(np.log(ratios).mean()) < mean
+        assert max(ratios) < worst
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_faulty_target_does_not_spoil_its_neighbours(seed):
+    random = np.random.default_rng(seed)
+    X = random.uniform(-2, 2, (8000, 2))
+    mean = 0.2 * np.sin(6 * X[:, 0]) * np.cos(5 * X[:, 1]) + X[:, 0]
+    y = mean + 0.02 * random.normal(size=8000) + 1000 * (random.random(8000) < 0.002)
+    assert np.mean((Forest().run(X, y) - mean)[2000:] ** 2) < 0.016

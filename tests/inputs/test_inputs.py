@@ -128,7 +128,7 @@ def test_distinct_ids_take_bounded_memory_and_leak_nothing():
     y = np.random.default_rng(0).normal(size=count)
     ids = [f"id{i}" if i % 50 else "regular" for i in range(count)]
     y[::50] += 10
-    model = Forest()
+    model = Forest(memory=512)
     model.learn({"id": ids[:9]}, y[:9])
     size = len(fingerprint(model))
     errors = model.run({"id": ids}, y) - y

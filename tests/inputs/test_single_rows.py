@@ -26,7 +26,7 @@ MAKERS = {
 @pytest.mark.parametrize("absent", [False, True])
 @pytest.mark.parametrize("name", MAKERS)
 def test_mixed_rows_with_gaps_take_it_and_give_the_same_bits(name, absent, monkeypatch):
-    rows, y = mixed_rows(300)
+    rows, y = mixed_rows(240)  # A row at which a Forest grows takes the general path.
     if absent:
         rows = [{name: value for name, value in row.items() if value is not None} for row in rows]
     else:

@@ -97,7 +97,7 @@ class Tree:
         variance += np.sum(bend_gains * by_bend) + amplitude_gains @ by_amplitude
         self.weights += gains * error / variance
         self.bends += bend_gains * error / variance
-        self.amplitudes *= 1 + (amplitude_gains * error / variance).clip(-0.2, 0.2)
+        self.amplitudes *= 1 + amplitude_gains * error / variance
         self.amplitudes = self.amplitudes.clip(0.02, 20)
 
         outer = gains[:, :, None] * gains[:, None, :] * within_groups(len(z), 9)
@@ -235,7 +235,8 @@ class Neighbours:
         slopes = error * np.imag(nudged) @ [0.25, 0.75] / (4 * STEP)
         self.mean_squares += 0.01 * (slopes**2 - self.mean_squares) + 1e-30
         halves = 0.008 * (slopes / np.sqrt(self.mean_squares)).clip(-3, 3)
-        self.factors = (self.factors * (1 + halves) / (1 - halves)).clip(1e-4, 1e4)
+        self.factors = (self.factors * (1 + halves) / (1 - halves)).clip(0.01, 100)
+        self.factors[0] = max(self.factors[0], 1)
 
     def update_metric(self):
         weights = (self.relevance + 1e-9) * self.factors[1:]
@@ -297,7 +298,7 @@ class Member:
         self.linear.noise = track(self.linear.noise, y - self.line, rate, outlier)
         self.mixer.noise = track(self.mixer.noise, error, rate, outlier)
         for tree, e in pupils:
-            tree.noise = max(track(tree.noise, e, rate, outlier), 1e-5)
+            tree.noise = max(track(tree.noise, e, rate, outlier), 1e-12)
         self.rows += 1
         if self.rows % 64 == 0:
             self.linear.drift(64 * 1e-7 * self.linear.noise)
@@ -426,7 +427,7 @@ class NaiveForest:
         prediction, level = lasting + (prompt + blend.weights) @ blended, unit * blend.level
         noise, rate = max(3 * level**4, self.online.mixer.noise), 2 / (blend.tests + 2)
         before = blend.weights.copy()
-        blend.learn(blended, y - prediction, 0.2 * weight, self.online.outlier / 10 / weight, noise)
+        blend.learn(blended, y - prediction, 0.2 * weight, self.online.outlier / weight, noise)
         blend.weights[1] = max(blend.weights[1], -prompt[1])
         for later in self.blends[place + 1 :]:
             later.weights += 0.9 * (blend.weights - before)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from adaptree import DAT, Delayed, Forest, Lagged, PerKey
+from adaptree import DAT, Delayed, Forecaster, Forest, Lagged, PerKey
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.kinds import NUMBER
 from adaptree.storage.files import from_bytes
@@ -81,4 +81,11 @@ def test_no_state_outgrows_the_size_by_which_batches_are_limited(model):
     limit = jobs._largest_state(model, Columns((0, 1, 2), (NUMBER,) * 3))
     X, y = curved(300_000)
     model.learn(X, y)
+    assert limit / 2 < len(fingerprint(model)) < 1.01 * limit
+
+
+def test_nor_does_a_forecaster():
+    model, hours = Forecaster(horizon=5), np.arange(6000)
+    limit = jobs._largest_state(model, Columns((), ()))
+    model.learn(None, np.sin(hours / 4), time=hours.astype("M8[h]"))
     assert limit / 2 < len(fingerprint(model)) < 1.01 * limit

@@ -214,10 +214,12 @@ class Estimator(Stateful):
         return {"class": describe_class(type(self)), "options": self.options, **more}
 
     def _twin(self, **changes: Any) -> Self:
-        """A shallow copy. `copy.copy` would go through a snapshot."""
+        """A shallow copy. `copy.copy` would go through a snapshot.
+
+        A fork does not wait for it, since a fleet's models work under the fleet's lock.
+        """
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), **changes)
-        guard_against_fork(twin._lock)
         return twin
 
     def _arguments(self) -> list[str]:

@@ -140,7 +140,7 @@ def make_kernel(
     adjust, predict_late, late_quantile, after_update, finish_row, needs_room = hooks
 
     def run(model: Any, call: Call) -> int:
-        """Return the row at which the model diverged, or `NEEDS_ROOM` less the row, or -1."""
+        """Return the row at which the model diverged, `NEEDS_ROOM - row` if it must grow, or -1."""
         loop, state, X, y, w, delays = model.loop, model.state, call.X, call.y, call.w, call.delays
         levels, predictions, feedback = call.levels, call.predictions, call.feedback
         scales, errors, counts = loop.scales[0], loop.errors[0], loop.counts[0]

@@ -19,6 +19,7 @@ from adaptree.storage.migrations import Arrays
 
 MOST = 16  # Bounds what is kept if every model has columns of its own.
 PAGE = 4096
+ALIGNMENT = CACHE_LINE // 2  # A vector, so that none straddles two lines.
 
 
 class Prototypes(dict[tuple[Any, ...], "_Prototype"]):
@@ -39,7 +40,7 @@ class _Prototype:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self._arrays = {id(array): array for array in _writable(engine.parts)}
-        sizes = (-(-array.nbytes // CACHE_LINE) * CACHE_LINE for array in self._arrays.values())
+        sizes = (-(-array.nbytes // ALIGNMENT) * ALIGNMENT for array in self._arrays.values())
         *starts, self._size = accumulate(sizes, initial=0)
         self._starts = dict(zip(self._arrays, starts, strict=True))
         saved = zip(engine.arrays().items(), engine.learned().values(), strict=True)

@@ -53,8 +53,8 @@ class Familiar:
         self._names, count = columns.names, len(columns.names)
         least, greatest, extensions, gaps = (ranges[n].ravel()[:count] for n in _FIELDS)
         places = places_in_x(columns.kinds)
-        changes, stds = (scales[name].ravel()[places] for name in ("changes", "std"))
-        is_known = (greatest >= least) & (rows >= FEWEST_ROWS)
+        changes, means, stds = (scales[n].ravel()[places] for n in ("changes", "mean", "std"))
+        is_known = (greatest >= least) & (rows - gaps >= FEWEST_ROWS)
         self._is_number = np.equal(columns.kinds, NUMBER)
         self._least, self._greatest = least, greatest
         self._gap_shares = np.where(is_known, gaps / max(rows, 1), 1.0)
@@ -62,13 +62,14 @@ class Familiar:
             has_range, span = is_known & self._is_number & (greatest > least), greatest - least
             low, high = least - FAR * span, greatest + FAR * span
             # Most changes of a counter or a year widen its range, and few of any other column's.
-            moves_on = 4 * extensions >= changes
+            moves_on = 4 * extensions >= np.where(changes, changes, rows)  # Unscaled, it has none.
             far_low = np.where(
                 least > 0, least / OTHER_UNIT, least * OTHER_UNIT - span * OTHER_UNIT
             )
             far_high = np.where(greatest < 0, greatest / OTHER_UNIT, (greatest + span) * OTHER_UNIT)
             low = np.where(moves_on, np.minimum(low, far_low), low)
-            high = np.where(moves_on, far_high, high)
+            has_tail = (changes > 0) & (greatest - means > 5 * (means - least))
+            high = np.where(moves_on | has_tail, far_high, high)
             self._low, self._high = np.where(has_range, [low, high], [[-np.inf], [np.inf]])
             self._small = np.where(has_range, np.minimum(span, stds) / OTHER_UNIT, 0.0)
 

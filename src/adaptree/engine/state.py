@@ -83,6 +83,8 @@ class Engine:
         arrays = self.arrays()
         for name, array in narrower.arrays().items():
             arrays[name][tuple(map(slice, array.shape))] = array
+        counts, joined = self.loop.counts[0], slice(len(narrower.loop.kinds), len(self.loop.kinds))
+        self.loop.ranges["gaps"].flat[joined] = counts["rows"] - counts["rows_without_ranges"]
 
     def sharing(self, other: "Engine") -> "Engine":
         """This one's constants and scratch arrays, around what the other has learned."""

@@ -59,7 +59,7 @@ class Loop(NamedTuple):
     given: np.ndarray  # By place: the row's inputs, and NaN where there is none.
     raw: np.ndarray  # 1, then the row's inputs in the user's units, then zeros.
     x: np.ndarray  # The same, scaled.
-    novelty: np.ndarray  # By place: 1 for an unknown input, 0 for a usual one. 0 is the model's.
+    novelty: np.ndarray  # By place: 1 for an unknown input. Place 0 has the row's remoteness.
     guess: np.ndarray
     plain: bool  # Whether each column is one input.
     scaled: bool
@@ -99,6 +99,8 @@ def new_loop(
     tables = sum(kind == CATEGORY for kind in kinds)
     roles, given, raw, x, novelty = aligned_zeros((5, padded(size)))
     roles[0], roles[1:size], given[:] = 1.0, np.nan, np.nan
+    kind_codes = np.array(kinds, np.int64)
+    roles.flags.writeable = kind_codes.flags.writeable = False  # So that a fleet shares them.
     return Loop(
         scales=new_scales(size, scaled),
         errors=new_errors(),
@@ -112,7 +114,7 @@ def new_loop(
         gaps=new_gaps(size - 1),
         ranges=new_ranges(len(kinds)),
         sample=np.full((SAMPLE_ROWS, len(kinds)), np.nan),
-        kinds=np.array(kinds, np.int64),
+        kinds=kind_codes,
         roles=roles,
         given=given,
         raw=raw,

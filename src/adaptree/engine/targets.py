@@ -15,7 +15,7 @@ from adaptree.engine.scaling import CLIP, HEADROOM, MEMORY, TAIL, WARM_UP
 from adaptree.simd.compiling import step
 from adaptree.simd.vectors import clamp
 
-# The standard deviation grows so many times in about so many rows. Two values would tie with 2.
+# The standard deviation grows so many times in about so many rows. The first two would tie with 2.
 JUMP, JUMP_ROWS = 2.1, 64.0
 VALIDATION_ROWS, VALIDATION_FADE = 64.0, 0.8
 PRIOR = 0.02  # Evidence for the model, in rows.

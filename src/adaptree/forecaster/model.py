@@ -16,10 +16,11 @@ from adaptree.base.protocol import Batch, Result, all_or_nothing
 from adaptree.base.wrapper import Wrapper, check_model
 from adaptree.errors import InputError, check_choice, check_integer, warn
 from adaptree.forecaster import from_version_2
-from adaptree.forecaster.clock import check_step, read_step
+from adaptree.forecaster.clock import Clock, check_step, read_step
 from adaptree.forecaster.experts import HUGE
+from adaptree.forecaster.history import ROWS, History
 from adaptree.forecaster.holidays import check_holidays
-from adaptree.forecaster.seasons import Seasons, check_seasons
+from adaptree.forecaster.seasons import Seasons, calendar_seasons, check_seasons
 from adaptree.forecaster.series import Series, known_columns
 from adaptree.forecaster.state import Layout, State
 from adaptree.inputs.bounds import Bounds, check_bounds, check_targets, ends
@@ -27,7 +28,7 @@ from adaptree.inputs.cells import PLAIN_NUMBERS
 from adaptree.inputs.columns import Columns
 from adaptree.inputs.kinds import DATETIME
 from adaptree.inputs.rows import NOTHING, Name, read_outcome
-from adaptree.inputs.times import read_times
+from adaptree.inputs.times import HOUR, read_times
 from adaptree.inputs.values import encode
 from adaptree.option_names import option
 from adaptree.storage.snapshots import Snapshot
@@ -248,6 +249,18 @@ class Forecaster(Wrapper):
 
     def may_refuse(self, batch: Batch) -> bool:
         return True
+
+    @property
+    def bytes_to_grow(self) -> int:
+        """Until its seasons are found, it goes by those of an hourly series."""
+        with self._lock:
+            layout, model = self._series.state.layout, self._model.clone()
+            seasons = self._series.seasons or calendar_seasons(Clock(HOUR, dated=True))
+            state = State.new(layout._replace(seasons=seasons, modelled=True))
+            model.widen(state.model_columns)
+            history = History(ROWS, len(layout.names)).ring
+            arrays = history, *state.arrays().values(), *model.snapshot().arrays.values()
+            return sum(array.nbytes for array in arrays) + model.bytes_to_grow
 
     def widen(self, columns: Columns) -> None:
         with self._lock:

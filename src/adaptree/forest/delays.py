@@ -35,7 +35,6 @@ PASSED_ON = 0.9
 BIN_RATE = 0.004  # A bin forgets over some hundreds of tests, which come from many frozen copies.
 # The tests of one copy are much alike, and must not be taken for so many separate ones.
 TEST_WEIGHT = 0.2
-TEST_OUTLIER = 0.1  # Beside the usual limit, so that one bad spell does not set the blend.
 LAPLACE_SQUARE, LARGEST_SQUARE = 3.0, 100.0  # Squared errors, over their mean root to the 4th.
 FEWEST_TESTS = 8
 REACH = 2.0  # Powers of 4 past the oldest test to which the errors' growth is extrapolated.
@@ -169,7 +168,7 @@ def test_blend(
         bin.level = bins[place - 1].level
     error -= total((load(bins[0].blend, 0) + before) * load(inputs, 0))
     noise = max(LAPLACE_SQUARE * (unit * bin.level) ** 4, noise) / (TEST_WEIGHT * weight)
-    correct_blend(bin, inputs, error, noise, outlier * TEST_WEIGHT * TEST_OUTLIER)
+    correct_blend(bin, inputs, error, noise, outlier * TEST_WEIGHT)
     # To lean away from the neighbours' targets would magnify a level that has passed.
     bin.blend[TARGETS] = max(bin.blend[TARGETS], -bins[0].blend[TARGETS])
     change = PASSED_ON * (load(bin.blend, 0) - before)

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adaptree.forest.kalman import NOISE_SHARE, PLAUSIBLE_SQUARE
+from adaptree.forest.kalman import NOISE_FLOOR, NOISE_SHARE, PLAUSIBLE_SQUARE
 from adaptree.simd.compiling import step
 from adaptree.simd.lane_math import greatest, least, maximum, minimum, total, where
 from adaptree.simd.lanes import LANE_NUMBERS, LANES, Vector, broadcast, load, store
 
 COOPERATION = 1 / 3  # The part of a tree's error that is the forest's, so they share the work.
 STRAY_LIMIT = 3.0  # How far a tree's output may be from the others', in root mean square errors.
-TREE_NOISE_FLOOR = 1e-5  # With less, a tree bends to fit every row, and strays on the next odd one.
 
 # The 8 trees of a bundle try unlike combinations, so that some of them suit any stream.
 # A prior is a variance at the start. A drift is what a row adds to it, in priors times the noise.
@@ -117,4 +116,4 @@ def follow_noises(
         noise = load(ensemble.noise, (member, bundle))
         largest = maximum(NOISE_SHARE * outlier * noise, PLAUSIBLE_SQUARE)
         noise += rate * (minimum(error * error, largest) - noise)
-        store(ensemble.noise, (member, bundle), maximum(noise, TREE_NOISE_FLOOR))
+        store(ensemble.noise, (member, bundle), maximum(noise, NOISE_FLOOR))

@@ -17,7 +17,9 @@ from adaptree.simd.vectors import STRIDE, clamp_lanes
 # By copy. The cycles are primes, so that they avoid the data's own.
 CYCLES = np.array([31, 293, 1201])
 FIRST_AGES = np.array([1, 24, 200])  # Younger ones are left to the copy before.
-TEST_RATES = np.array([0.6, 6.0, 30.0])  # The chance of a test, times the age, at a test_rate of 1.
+TEST_RATES = np.array(
+    [0.6, 6.0, 30.0]
+)  # The chance of a test, times the age, while the model is young.
 COPIES = len(CYCLES)
 LONGEST = 4**4  # Cycles that the last copy can be kept for.
 

@@ -59,7 +59,7 @@ from adaptree.forest.memory import (
     uniform,
 )
 from adaptree.forest.neighbours import (
-    GAIN_RATE,
+    CONTRIBUTION_RATE,
     NO_CELL,
     Neighbours,
     find_cell,
@@ -74,7 +74,12 @@ from adaptree.forest.neighbours import (
     set_key,
     update_metric,
 )
-from adaptree.forest.ratios import Ratios, learn_ratios, new_ratios, predict_ratios
+from adaptree.forest.relative import (
+    RelativeRegressions,
+    learn_relative,
+    new_relative,
+    predict_relative,
+)
 from adaptree.forest.replay import (
     MOST_DRAWS,
     present_level,
@@ -87,9 +92,9 @@ from adaptree.simd.lane_math import total
 from adaptree.simd.lanes import aligned_zeros, load
 from adaptree.simd.vectors import STRIDE, clamp, padded
 
-REMEMBERED_ERROR = 10.0  # In root mean square errors: a fault must not spoil its neighbours.
+LARGEST_KEPT_ERROR = 10.0  # In root mean square errors: a fault must not spoil its neighbours.
 LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
-OUTGROWN = 4.0  # A copy from when the target varied this much less says nothing of today.
+LARGEST_STD_GROWTH = 4.0  # A copy from when the target varied this much less says nothing of today.
 UNIT_RATE = 0.002
 FARTHEST = 1e3  # Standard deviations at which a target is cut off for a frozen copy.
 
@@ -98,7 +103,7 @@ class ForestState(NamedTuple):
     members: Members
     memory: Memory
     neighbours: Neighbours
-    ratios: Ratios
+    relative: RelativeRegressions
     frozen: Frozen
     delays: Delays
     cusum: np.ndarray
@@ -111,7 +116,7 @@ class ForestState(NamedTuple):
 
     def saved(self) -> dict[str, Any]:
         online = self.members.saved() | {"memory": self.memory, "neighbours": self.neighbours}
-        online |= {"ratios": self.ratios, "watch": self.cusum}
+        online |= {"relative": self.relative, "watch": self.cusum}
         late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
         return online | (late if self.late else {"delays.bins": self.delays.bins})
 
@@ -126,7 +131,7 @@ def new_state(
         members=new_members(inputs, depth, trees, seed, LEARNERS * (1 + COPIES) if late else 1),
         memory=new_memory(inputs, cells, most, seed),
         neighbours=new_neighbours(inputs),
-        ratios=new_ratios(inputs, scaled),
+        relative=new_relative(inputs, scaled),
         frozen=new_frozen(len(x), late),
         delays=new_delays(len(x), late),
         cusum=np.zeros(1, CUSUM),
@@ -145,7 +150,7 @@ def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
     if is_worth_searching(near, memory):
         find_cell(near, memory)
     predict_members(members, ONLINE, LEARNERS if state.late else 1, x)
-    predict_ratios(state.ratios, x, raw, rows)
+    predict_relative(state.relative, x, raw, rows)
     prediction = guess = members.outputs[ONLINE].guess
     blended[TARGETS] = blended[ERRORS] = 0.0
     if near.search[0].cell != NO_CELL:
@@ -173,7 +178,7 @@ def update(
     slots, noise, error = counts.slots, members.mixer.noise[ONLINE], target - prediction
     if cusum_detects_change(state.cusum[0], prediction, error, noise):
         inflate_variances(members)
-    limit = REMEMBERED_ERROR * math.sqrt(noise)
+    limit = LARGEST_KEPT_ERROR * math.sqrt(noise)
     # What the effects explain must not be explained again by the neighbours.
     unexplained = target - (prediction - blended[STRIDE + 1])
     remembered, cell = clamp(unexplained - guess, limit), near.search[0].cell
@@ -184,7 +189,9 @@ def update(
         targets, errors, blend = blended[TARGETS], blended[ERRORS], state.delays.bins[0].blend
         added = blend[TARGETS] * targets
         added += (blend[ERRORS] + members.mixer.weights[ONLINE, ERRORS - 1]) * errors
-        near.gain[0] += GAIN_RATE * (min(added * added / noise, 10.0) - near.gain[0]) + 1e-30
+        near.contribution[0] += (
+            CONTRIBUTION_RATE * (min(added * added / noise, 10.0) - near.contribution[0]) + 1e-30
+        )
         if uniform(memory) < replay_rate(memory):
             learn_metric(
                 near, memory, guess + targets, errors, weight * clamp(error, limit) / noise
@@ -202,7 +209,7 @@ def update(
 @step
 def adjust(state: ForestState, loop: Loop, prediction: float) -> float:
     """Give the regressions with relative errors their share."""
-    outputs, scales = state.ratios.outputs[0], loop.scales[0]
+    outputs, scales = state.relative.outputs[0], loop.scales[0]
     loop.novelty[0] = novelty(state.neighbours)
     if outputs.share == 0:
         return prediction
@@ -245,6 +252,8 @@ def predict_late(state: ForestState, prediction: float, delay: float) -> float:
 def late_quantile(
     state: ForestState, loop: Loop, prediction: float, delay: float, chance: float
 ) -> float:
+    if not state.late:  # It has no bin for a delay.
+        return math.copysign(math.inf, chance - 0.5) if chance != 0.5 else 0.0
     return quantile_at(state.delays, loop, prediction, state.unit[0], delay, chance)
 
 
@@ -254,15 +263,16 @@ def after_update(
 ) -> None:
     """Test the frozen copies on the row that was just learned, and renew those that are due."""
     memory, frozen, guess, scales = state.memory, state.frozen, loop.guess[0], loop.scales[0]
-    if state.ratios.outputs[0].is_running:
+    if state.relative.outputs[0].is_running:
         others = scales.centre[0] + scales.std[0] * (guess.own + guess.added)
-        learn_ratios(state.ratios, loop.raw, truth, plausible, others, scales.std[0], weight)
+        learn_relative(state.relative, loop.raw, truth, plausible, others, scales.std[0], weight)
     rows, unit = memory.progress[0].rows, state.unit[0]
     if not state.late or rows == 0:
         return
     rate = max(3 / (rows + 3), UNIT_RATE)
     state.unit[0] = max(unit + rate * (min(math.sqrt(abs(error)), 10 * unit) - unit), 1e-6)
-    chance = uniform(memory) / min(2 * replay_rate(memory), MOST_DRAWS)  # It falls later than that.
+    # Tests thin out as the replay does, but later.
+    chance = uniform(memory) / min(2 * replay_rate(memory), MOST_DRAWS)
     unexplained = plausible - scales.std[0] * guess.added
     for copy in range(COPIES):
         clock = frozen.clocks[copy]
@@ -287,8 +297,8 @@ def _test_copy(
 ) -> None:
     members, near, blended, x = state.members, state.neighbours, state.blended, state.x
     clock, frames, first = state.frozen.clocks[copy], state.frozen.frames, LEARNERS * (1 + copy)
-    inverse_std, ratios = frames[copy, INVERSE_STD, 0], state.ratios.outputs[0]
-    if inverse_std > OUTGROWN * loop.scales[0].inverse_std[0]:
+    inverse_std, relative = frames[copy, INVERSE_STD, 0], state.relative.outputs[0]
+    if inverse_std > LARGEST_STD_GROWTH * loop.scales[0].inverse_std[0]:
         return
     rescale(state.frozen, copy, loop, x)
     lacking = effect_weight(loop.errors[0]) * hide_recent(loop.effects, clock.age, x, loop.novelty)
@@ -307,8 +317,8 @@ def _test_copy(
     error = test_blend(
         state.delays, clock.age, blended, error, clock.unit, noise, members.outliers[ONLINE], weight
     )
-    if ratios.share > 0:  # They change slowly, so today's stand in for those of the copy's time.
-        error += ratios.share * (clamp((truth - ratios.mean) * inverse_std, FARTHEST) - error)
+    if relative.share > 0:  # They change slowly, so today's stand in for those of the copy's time.
+        error += relative.share * (clamp((truth - relative.mean) * inverse_std, FARTHEST) - error)
     record_error(
         state.delays, clock.age, x, loop.novelty, target, error, clock.unit, prompt_error, weight
     )

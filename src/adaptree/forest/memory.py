@@ -35,7 +35,7 @@ KNOTS = 32
 
 # Offsets in standard deviations, or factors on them, between the two frames. Past the first the
 # rows are converted. Past the second the unit is taken to have changed, and none are.
-ASTRAY, CHANGED = 2.0, 32.0
+CONVERSION_LIMIT, NEW_UNIT_LIMIT = 2.0, 32.0
 LONGEST_FAULT = 512  # Rows that an old memory waits before either, in case the frames come back.
 SHIFT, GAIN, INVERSE_GAIN = range(3)
 
@@ -113,7 +113,7 @@ def check_memory(memory: Memory) -> None:
     (rows, cells, _, span, *_), counts = memory.progress[0].tolist(), memory.cells["rows"]
     if not (1 <= cells <= len(counts) and 0 <= counts.min() <= counts.max() <= CELL_ROWS):
         raise ValueError("its memory's cells are not valid")
-    if not 0 <= rows < KNOTS * span < 2**62 or span & (span - 1):
+    if not 0 <= rows < KNOTS * span < 2**52 or span & (span - 1):
         raise ValueError("its count of rows is not valid")
 
 
@@ -225,7 +225,7 @@ def count_row(memory: Memory) -> None:
 
 @step
 def make_room(memory: Memory, cell: int) -> None:
-    """Split the cell if it is full, and another is free or had better be."""
+    """Split a full cell. If no other is free and this one is busy, two others merge first."""
     progress, own = memory.progress[0], memory.cells[unsigned(cell)]
     if own.rows == CELL_ROWS:
         if progress.cells < len(memory.cells):
@@ -326,13 +326,13 @@ def follow_frames(memory: Memory, scales: np.ndarray, has_moved: bool) -> float:
         j, std = STRIDE * group, load(scales[group].std, 0)
         offset = load(memory.frames, (0, j)) - load(scales[group].centre, 0)
         own, inverse = load(memory.frames, (1, j)), load(scales[group].inverse_std, 0)
-        is_near = _is_within(offset, own, std, CHANGED)
+        is_near = _is_within(offset, own, std, NEW_UNIT_LIMIT)
         store(memory.conversion, (SHIFT, j), where(is_near, offset * inverse, 0.0))
         store(memory.conversion, (GAIN, j), where(is_near, own * inverse, 1.0))
         store(memory.conversion, (INVERSE_GAIN, j), where(is_near, std / own, 1.0))
         if group == 0:
             progress.is_target_changed = bits(~is_near & (own > 0)) & 1
-        astray |= bits((std > 0) & ~_is_within(offset, own, std, ASTRAY))
+        astray |= bits((std > 0) & ~_is_within(offset, own, std, CONVERSION_LIMIT))
         woken |= bits((own == 0) & ((std > 0) | ~(offset == 0)))
     progress.rows_astray = progress.rows_astray + 1 if astray else 0
     is_due = progress.rows_astray > min(progress.rows // KNOTS, LONGEST_FAULT)
@@ -351,9 +351,9 @@ def _take_frames(memory: Memory, scales: np.ndarray, is_due: bool) -> float:
     for j in range(frames.shape[1]):
         centre, std = scales[j // STRIDE].centre[j % STRIDE], scales[j // STRIDE].std[j % STRIDE]
         offset, own = frames[0, j] - centre, frames[1, j]
-        if own and not (is_due and std and not _is_within(offset, own, std, ASTRAY)):
+        if own and not (is_due and std and not _is_within(offset, own, std, CONVERSION_LIMIT)):
             continue
-        if std and (_is_within(offset, own, std, CHANGED) or (j and offset and not own)):
+        if std and (_is_within(offset, own, std, NEW_UNIT_LIMIT) or (j and offset and not own)):
             if j:
                 _convert_keys(
                     memory.keys, progress.cells * CELL_ROWS, j - 1, offset / std, own / std

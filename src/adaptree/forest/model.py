@@ -27,8 +27,8 @@ class Forest(Model):
         seed: Chooses the splits' random start. The same seed and rows give the same bits.
         delays: Whether to prepare for late labels. Without, it is quicker and far smaller,
             its error is a little higher, and its intervals at a delay above 0 are unbounded.
-        memory: The most rows that it keeps, for its nearest neighbours and its replay. It starts
-            small, and grows to this as rows come. None means 65,536, or 1,280 without `delays`.
+        memory: The most rows that it keeps, for its neighbours and its replay, in steps of 128.
+            It grows to this as rows come. None means 65,536, or 1,280 without `delays`.
         scale: Whether to standardise inputs and target. Without it, do so yourself.
         bounds: The lowest and the highest that the target can be. Either may be None.
 

@@ -51,16 +51,17 @@ WIDE_PSEUDO_COUNT, NARROW_PSEUDO_COUNT, LATEST_PSEUDO_COUNT = 0.01, 0.003, 0.08
 FIRST_BANDWIDTH, LATEST_BANDWIDTH = 0.025, 0.4  # In variances.
 WIDENING = 0.7  # The bandwidth grows by this times the nearest row's squared distance.
 METRIC_RATE, METRIC_FADE, LARGEST_STEP = 0.008, 0.01, 3.0
-LARGEST_FACTOR = 1e4  # And the least is its inverse.
-# Below this gain, only one row in so many is looked up. The number is prime, to avoid cycles.
-LEAST_GAIN, GAIN_RATE, SEARCH_INTERVAL = 0.005, 0.005, 11
+# Few rows may show nothing of a fine surface. A metric that had given up could never find it later.
+INPUT_FACTORS, BANDWIDTH_FACTORS = (0.01, 100.0), (1.0, 1e4)
+# Below this contribution, one row in so many is looked up. The number is prime, to avoid cycles.
+LEAST_CONTRIBUTION, CONTRIBUTION_RATE, SEARCH_INTERVAL = 0.005, 0.005, 11
 NO_CELL = -1.0
 TARGETS_SHARE = 0.25  # Of the first estimate in the metric's gradient. The second has the rest.
 
 # The ages of the ring of the latest rows, twice over, so that any turn of it can be loaded.
 _AGES = np.tile(np.arange(LATEST, 0, -1), 2).astype(np.float32)
 
-# They are saved, so that a model of an earlier release predicts as it did until it has learned.
+# The settings are saved, so that an older model predicts as it did until it has learned.
 SETTINGS = np.dtype(
     [(name, np.float64) for name in ("bandwidth", "latest_bandwidth", "widening", "largest_input")]
     + [(name, np.float64) for name in ("wide_pseudo_count", "narrow_pseudo_count")]
@@ -76,7 +77,7 @@ class Neighbours(NamedTuple):
     relevance: np.ndarray  # By slot, less 1.
     metric: np.ndarray  # By place in x. The factor at 0 divides the bandwidth.
     settings: np.ndarray
-    gain: np.ndarray  # One number: the recent square of what they add, as a share of the noise.
+    contribution: np.ndarray  # One number: the recent square of what they add, over the noise.
 
     # Scratch.
     values: np.ndarray  # By place in x: the row in the memory's frames, or the metric's slopes.
@@ -91,7 +92,7 @@ class Neighbours(NamedTuple):
             "relevance": self.relevance,
             "metric": self.metric,
             "settings": self.settings,
-            "gain": self.gain,
+            "contribution": self.contribution,
         }
 
 
@@ -104,7 +105,7 @@ def new_neighbours(inputs: int) -> Neighbours:
         relevance=np.zeros(inputs),
         metric=metric,
         settings=np.ones(1, SETTINGS),
-        gain=np.ones(1),
+        contribution=np.ones(1),
         values=aligned_zeros((padded(inputs + 1) + STRIDE,)),
         distances=aligned_zeros((CELL_ROWS + LATEST,), np.float32),
         closeness=aligned_zeros((CELL_ROWS,), np.float32),
@@ -130,7 +131,7 @@ def set_key(near: Neighbours, memory: Memory, x: np.ndarray) -> None:
 def is_worth_searching(near: Neighbours, memory: Memory) -> bool:
     """On a smooth surface the neighbours add nothing, and a full memory then takes fewer rows."""
     is_due = memory.progress[0].rows % SEARCH_INTERVAL == 0
-    return near.gain[0] > LEAST_GAIN or is_due or not is_full(memory)
+    return near.contribution[0] > LEAST_CONTRIBUTION or is_due or not is_full(memory)
 
 
 @rare_step
@@ -267,9 +268,8 @@ def learn_metric(
         slope *= error * found.sharpness
         own.mean_square += METRIC_FADE * (slope * slope - own.mean_square) + 1e-30
         half = METRIC_RATE * clamp(slope / math.sqrt(own.mean_square), LARGEST_STEP)
-        own.factor = min(
-            max(own.factor * (1 + half) / (1 - half), 1 / LARGEST_FACTOR), LARGEST_FACTOR
-        )
+        lowest, highest = INPUT_FACTORS if j else BANDWIDTH_FACTORS
+        own.factor = min(max(own.factor * (1 + half) / (1 - half), lowest), highest)
 
 
 @rare_step
@@ -294,4 +294,4 @@ def update_metric(near: Neighbours, stretches: np.ndarray, slots: np.ndarray) ->
 @step
 def novelty(near: Neighbours) -> float:
     """From -1/2 for a row that was seen before, to 1/2 for one that is far from all."""
-    return near.search[0].remoteness - 0.5 if near.gain[0] > LEAST_GAIN else 0.0
+    return near.search[0].remoteness - 0.5 if near.contribution[0] > LEAST_CONTRIBUTION else 0.0

@@ -32,7 +32,7 @@ from adaptree.simd.lanes import item
 
 # Draws for each row that arrives. A young model has the most to gain, but more than 2 make it too
 # sure of its few rows.
-MOST_DRAWS, FEWEST_DRAWS, YOUNG_ROWS = 2.0, 0.0625, 7_000.0
+MOST_DRAWS, FEWEST_DRAWS, DRAW_DECAY_ROWS = 2.0, 0.0625, 7_000.0
 RECENT_DRAWS = 3  # Half of the rows that are replayed are the youngest of so many.
 TREND_RATE = 0.005
 
@@ -40,7 +40,7 @@ TREND_RATE = 0.005
 @step
 def replay_rate(memory: Memory) -> float:
     """The mean number of draws for this row. The metric is learned as often."""
-    return min(FEWEST_DRAWS + YOUNG_ROWS / max(memory.progress[0].rows, 1), MOST_DRAWS)
+    return min(FEWEST_DRAWS + DRAW_DECAY_ROWS / max(memory.progress[0].rows, 1), MOST_DRAWS)
 
 
 @step

@@ -19,7 +19,6 @@ COARSE, FINE = 8, 40  # Intervals of the two grids whose bends add up. The coars
 FINE_PRIOR = 0.08  # Beside the coarse grid's.
 GRID_WIDTH = 2.0  # The grids cover the whole line, most densely within so many deviations.
 BEND_DRIFT = AMPLITUDE_DRIFT = 1e-5  # In priors, for each row.
-LARGEST_AMPLITUDE_STEP = 0.2
 LEAST_AMPLITUDE, MOST_AMPLITUDE = 0.02, 20.0  # An input that was turned down may come back.
 CORNERS = 4  # The knots around a value: two on each grid.
 
@@ -128,9 +127,7 @@ def correct_warp(
 
     variance = load(warps.amplitude_variances, (bundle, j))
     prior, gain = load(warps.amplitude_priors, bundle), variance * z
-    amplitude += amplitude * minimum(
-        maximum(gain * pull, -LARGEST_AMPLITUDE_STEP), LARGEST_AMPLITUDE_STEP
-    )
+    amplitude += amplitude * gain * pull
     store(
         warps.amplitudes, (bundle, j), minimum(maximum(amplitude, LEAST_AMPLITUDE), MOST_AMPLITUDE)
     )

@@ -215,13 +215,17 @@ def _compile_either_way(function: Any, kinds: Kinds, options: dict[str, Any]) ->
     try:
         return attempt(pipeline_class=_pipeline("Kernel"))
     except Exception as error:
+        is_first = _uses_own_pipeline  # A shared step may have failed within this attempt.
         _uses_own_pipeline, reason = False, f"{error!r:.200}"
     try:
         result = by_numba()
     except BaseException:
         _uses_own_pipeline = True  # The fault lies in the function.
         raise
-    _LOG.warning("Numba %s compiles in its own, slower way, after %s", numba.__version__, reason)
+    if is_first:
+        _LOG.warning(
+            "Numba %s compiles in its own, slower way, after %s", numba.__version__, reason
+        )
     return result
 
 

@@ -77,14 +77,16 @@ class TreeModel(SplitModel):
             check_size(f"least squares at {nodes:,} nodes", nodes * size**2, "a lower depth")
             solver = new_least_squares(nodes, size, RIDGE)
         gates, reach, estimates, outside, shares, sums, slopes = aligned_zeros((7, padded(nodes)))
+        priors = np.array([mixture.by_node(stops), mixture.by_node(counts)])
+        priors.flags.writeable = False  # So that a fleet shares them.
         return Tree(
             planes=planes,
             models=aligned_zeros((nodes, size)),
             weights=mixture.by_node(start),
             mean_weights=mixture.by_node(mixture.mean_weights(start, stops)),
             anchors=anchors,
-            stops=mixture.by_node(stops),
-            counts=mixture.by_node(counts),
+            stops=priors[0],
+            counts=priors[1],
             rate=rate,
             path=path,
             gates=gates,

@@ -39,7 +39,8 @@ from adaptree.simd.vectors import clamp, dot, padded
 LOGARITHMIC, LINEAR = range(2)
 # Variances at the start: of an exponent, of a scaled input's slope, and of all that is in units.
 POWER_PRIOR, SLOPE_PRIOR, UNIT_PRIOR = 0.2, 0.01, 30.0
-TYPICAL_SQUARES = 10.0  # The linear one's error goes by its output squared, plus so many of these.
+# The linear one's variance is its output squared, plus so many squares of a typical target.
+TYPICAL_SQUARES = 10.0
 TRIAL_ROWS, FEWEST_ROWS, STACK_RATE = 2048, 8, 0.001
 MARGIN = 0.1  # A share within this of 0 or 1 is taken to be that.
 LARGEST = 1e30  # In units. It keeps every square finite.
@@ -47,6 +48,7 @@ LARGEST = 1e30  # In units. It keeps every square finite.
 # `floor` is the least size above 0, which stands in for 0 in a logarithm.
 COLUMN = np.dtype([(name, np.float64) for name in ("inverse_unit", "floor", "mean_logarithm")])
 STACK = np.dtype([(name, np.float64) for name in ("share", "products", "squares")])
+# `targets / outputs` is the smearing factor.
 TOTALS = np.dtype([(name, np.float64) for name in ("rows", "largest", "targets", "outputs")])
 # Together they have the `share` of the prediction, and give this `mean` in the user's units.
 OUTPUTS = np.dtype(
@@ -55,7 +57,7 @@ OUTPUTS = np.dtype(
 )
 
 
-class Ratios(NamedTuple):
+class RelativeRegressions(NamedTuple):
     logarithmic: Kalman
     linear: Kalman
     columns: np.ndarray  # By place in x. Place 0 is the target.
@@ -78,12 +80,12 @@ class Ratios(NamedTuple):
         }
 
 
-def new_ratios(inputs: int, is_wanted: bool) -> Ratios:
+def new_relative(inputs: int, is_wanted: bool) -> RelativeRegressions:
     logarithmic = new_kalman(2 * (inputs + 1), POWER_PRIOR, 1, 1)
     scaled = np.arange(2, len(logarithmic.gain), 2)
     logarithmic.covariance[0, scaled, scaled % SPAN] = SLOPE_PRIOR
     logarithmic.covariance[0, 0, 0] = UNIT_PRIOR
-    return Ratios(
+    return RelativeRegressions(
         logarithmic=logarithmic,
         linear=new_kalman(inputs + 1, UNIT_PRIOR, 1, 1),
         columns=np.zeros(inputs + 1, COLUMN),
@@ -97,45 +99,52 @@ def new_ratios(inputs: int, is_wanted: bool) -> Ratios:
 
 
 @step
-def predict_ratios(ratios: Ratios, x: np.ndarray, raw: np.ndarray, rows: int) -> None:
+def predict_relative(
+    relative: RelativeRegressions, x: np.ndarray, raw: np.ndarray, rows: int
+) -> None:
     outputs, first, second = (
-        ratios.outputs[0],
-        ratios.stacks[LOGARITHMIC].share,
-        ratios.stacks[LINEAR].share,
+        relative.outputs[0],
+        relative.stacks[LOGARITHMIC].share,
+        relative.stacks[LINEAR].share,
     )
     outputs.share = first + second - first * second
-    outputs.is_running = outputs.share > 0 or (ratios.is_wanted and rows % TRIAL_CYCLE < TRIAL_ROWS)
+    outputs.is_running = outputs.share > 0 or (
+        relative.is_wanted and rows % TRIAL_CYCLE < TRIAL_ROWS
+    )
     if outputs.is_running:
-        _predict(ratios, x, raw)
+        _predict(relative, x, raw)
 
 
 @rare_step
-def _predict(ratios: Ratios, x: np.ndarray, raw: np.ndarray) -> None:
-    logarithms, totals, outputs = ratios.logarithms, ratios.totals[0], ratios.outputs[0]
-    logarithms[0] = ratios.values[0] = 1.0
-    for j in range(1, len(ratios.columns)):
-        own = ratios.columns[j]
-        value = ratios.values[j] = clamp(raw[j] * own.inverse_unit, LARGEST)
+def _predict(relative: RelativeRegressions, x: np.ndarray, raw: np.ndarray) -> None:
+    logarithms, totals, outputs = relative.logarithms, relative.totals[0], relative.outputs[0]
+    logarithms[0] = relative.values[0] = 1.0
+    for j in range(1, len(relative.columns)):
+        own = relative.columns[j]
+        value = relative.values[j] = clamp(raw[j] * own.inverse_unit, LARGEST)
         logarithms[2 * j] = clamp(x[j], CLIP)
         logarithms[2 * j + 1] = (
             math.log(max(abs(value), own.floor)) - own.mean_logarithm if own.floor else 0.0
         )
-    outputs.logarithm = clamp(dot(ratios.logarithmic.weights, 0, logarithms), math.log(LARGEST))
+    outputs.logarithm = clamp(dot(relative.logarithmic.weights, 0, logarithms), math.log(LARGEST))
     outputs.means[LOGARITHMIC] = (
         math.exp(outputs.logarithm) * totals.targets / (totals.outputs + 1e-300)
     )
-    outputs.means[LINEAR] = clamp(dot(ratios.linear.weights, 0, ratios.values), LARGEST)
+    outputs.means[LINEAR] = clamp(dot(relative.linear.weights, 0, relative.values), LARGEST)
     if outputs.share > 0:
         # Where the truth is no power, an exponential overshoots by far.
         power = clamp(outputs.means[LOGARITHMIC], totals.largest)
-        second = ratios.stacks[LINEAR].share
-        mean = second * outputs.means[LINEAR] + (outputs.share - second) * power
-        outputs.mean = mean / (outputs.share * ratios.columns[0].inverse_unit)
+        second = relative.stacks[LINEAR].share
+        # Only a target with a heavy tail follows an input far past all that it has been.
+        tail = totals.largest * math.exp(-relative.columns[0].mean_logarithm)
+        line = clamp(outputs.means[LINEAR], totals.largest * (1 + tail * tail))
+        mean = second * line + (outputs.share - second) * power
+        outputs.mean = mean / (outputs.share * relative.columns[0].inverse_unit)
 
 
 @rare_step
-def learn_ratios(
-    ratios: Ratios,
+def learn_relative(
+    relative: RelativeRegressions,
     raw: np.ndarray,
     truth: float,
     plausible: float,
@@ -144,7 +153,7 @@ def learn_ratios(
     weight: float,
 ) -> None:
     """`plausible` is the truth as the scaling lets it in. `others` is the rest's prediction."""
-    totals, outputs, target = ratios.totals[0], ratios.outputs[0], ratios.columns[0]
+    totals, outputs, target = relative.totals[0], relative.outputs[0], relative.columns[0]
     unit = target.inverse_unit
     if unit:
         value, others, std = (
@@ -155,7 +164,7 @@ def learn_ratios(
         totals.rows, totals.largest = totals.rows + 1, max(totals.largest, abs(value))
         rate = min(max(4 / (totals.rows + 4), STACK_RATE) * weight, 0.8)
         for kind in range(2):
-            stack, mean = ratios.stacks[kind], outputs.means[kind]
+            stack, mean = relative.stacks[kind], outputs.means[kind]
             capped = clamp(value, max(abs(plausible * unit), FORESEEN * abs(mean)))
             gap, error = mean - others, capped - others
             others += stack.share * gap
@@ -172,8 +181,8 @@ def learn_ratios(
             logarithm = math.log(abs(value))
             target.mean_logarithm += rate * (logarithm - target.mean_logarithm)
             _correct(
-                ratios.logarithmic,
-                ratios.logarithms,
+                relative.logarithmic,
+                relative.logarithms,
                 logarithm - outputs.logarithm,
                 1.0,
                 weight,
@@ -181,12 +190,12 @@ def learn_ratios(
             )
         mean = outputs.means[LINEAR]
         variance = TYPICAL_SQUARES * math.exp(2 * target.mean_logarithm) + mean * mean
-        _correct(ratios.linear, ratios.values, value - mean, variance, weight, totals.rows)
-    weights = ratios.logarithmic.weights[0]
-    for j in range(len(ratios.columns)):
-        own, size = ratios.columns[j], abs(raw[j] if j else truth)
+        _correct(relative.linear, relative.values, value - mean, variance, weight, totals.rows)
+    weights = relative.logarithmic.weights[0]
+    for j in range(len(relative.columns)):
+        own, size = relative.columns[j], abs(raw[j] if j else truth)
         if own.floor and j:  # Centred logarithms are quicker to learn. The output stays as it is.
-            shift = ratios.logarithms[2 * j + 1] / (totals.rows + 1)
+            shift = relative.logarithms[2 * j + 1] / (totals.rows + 1)
             own.mean_logarithm += shift
             weights[0] += weights[2 * j + 1] * shift
             own.floor = (
@@ -207,5 +216,11 @@ def _correct(
         min(square, NOISE_SHARE * OUTLIER * noise) - noise
     )
     model.noise[0] = max(noise, NOISE_FLOOR)
+    for i in range(len(x)):
+        if model.covariance[0, i, i % SPAN] < 0:  # Rounding did it, and it would run away.
+            for j in range(len(model.gain)):
+                model.weights[0, j] = 0.0
+                for k in range(model.covariance.shape[2]):
+                    model.covariance[0, j, k] = model.prior * (k == j % SPAN)
     if rows % MAINTENANCE_ROWS == 0:
         add_drift(model, 0, MAINTENANCE_ROWS * LINEAR_DRIFT * noise)
