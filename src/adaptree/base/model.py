@@ -44,15 +44,16 @@ class Model(Inspection, Estimator):
     _long_tails: ClassVar[bool] = False  # Whether the kernel can take inputs past the usual clip.
     _infers_floor: ClassVar[bool] = False  # Whether to learn that the target is never negative.
     _has_effects: ClassVar[bool] = False  # Whether to learn its errors on each category.
-    _columns = NO_COLUMNS
-    _rows_at_last_check: float | None = None
-    _size = 0  # How much room a model that grows has now, in a unit of its own.
-    _allocated: Engine | None = None  # Made when first needed, so that spawning a new one is free.
-    _fast_path: FastPath | None = None
-    _fast_path_columns: Columns | None = None  # A wrapper's, once they were found to match.
-    _prototypes: Prototypes | None = None  # Shared with its spawned copies, to allocate quickly.
 
     def __init__(self, *, scale: bool, bounds: Bounds, **options: Any) -> None:
+        # All are set here, so that the models of a fleet can share one table of their names.
+        self._columns = NO_COLUMNS
+        self._rows_at_last_check: float | None = None
+        self._size = 0  # How much room a model that grows has now, in a unit of its own.
+        self._allocated: Engine | None = None  # Made when first needed, so that spawning is free.
+        self._fast_path: FastPath | None = None
+        self._fast_path_columns: Columns | None = None  # A wrapper's, once found to match.
+        self._prototypes: Prototypes | None = None  # Shared with its spawned copies.
         scale = bool(check_choice("scale", scale, (True, False)))
         super().__init__(**options, scale=scale, bounds=check_bounds(bounds))
         self._warned_columns: set[Name] = set()  # Shared with its spawned copies.
