@@ -256,12 +256,11 @@ def test_the_delay_leaves_out_labels_that_never_come_and_other_keys():
     assert [tracker.delay(key) for key in ("slow", "quick", "new")] == [20, 2, 0]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("new", [adaptree.Forest, DAT])
-def test_scores_are_of_the_answers_given_and_intervals_hold(new, store):
-    random, (X, y) = np.random.default_rng(0), curved(5000)
+def with_half_the_labels_late(store, model, seed):
+    """The targets, each row's answer, the running mean of its time, and the status at the end."""
+    random, (X, y) = np.random.default_rng(seed), curved(5000, seed=seed)
     y += 0.2 * np.convolve(random.normal(size=5000), 0.95 ** np.arange(200))[:5000]
-    model, answers, means, labelled = new(), {}, {}, []
+    answers, means, labelled = {}, {}, []
     model.learn(X[:2000], y[:2000])
     with Live(store, model) as live:
         for row in range(2000, 5000):
@@ -270,18 +269,27 @@ def test_scores_are_of_the_answers_given_and_intervals_hold(new, store):
             if (due := row - 40) in answers and random.random() < 0.5:
                 live.label(due, y[due])
                 labelled.append(due)
-        status = live.status()
-    rows = labelled[-1000:]
-    prediction, lower, upper = np.transpose([answers[row] for row in rows])
-    assert status["rmse"] == pytest.approx(np.sqrt(np.mean((y[rows] - prediction) ** 2)))
-    assert status["mae"] == pytest.approx(np.mean(abs(y[rows] - prediction)))
-    baseline = np.sqrt(np.mean([(y[row] - means[row]) ** 2 for row in rows]))
-    assert status["running_mean_rmse"] == pytest.approx(baseline)
-    assert np.isfinite(upper - lower).all()
-    assert status["coverage"] == np.mean((lower <= y[rows]) & (y[rows] <= upper))
-    assert 0.85 < status["coverage"] < 0.95
-    assert 18 <= status["delay"] <= 22
-    assert status["waiting"] == 3000 - len(labelled)
+        columns = np.transpose([(y[row], *answers[row], means[row]) for row in labelled])
+        return columns, live.status()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("new", [adaptree.Forest, DAT])
+def test_scores_are_of_the_answers_given_and_intervals_hold(new, tmp_path):
+    coverages = []
+    for seed in range(4):
+        columns, status = with_half_the_labels_late(tmp_path / f"{seed}.live", new(), seed)
+        y, prediction, lower, upper, means = columns[:, -1000:]
+        assert status["rmse"] == pytest.approx(np.sqrt(np.mean((y - prediction) ** 2)))
+        assert status["mae"] == pytest.approx(np.mean(abs(y - prediction)))
+        assert status["running_mean_rmse"] == pytest.approx(np.sqrt(np.mean((y - means) ** 2)))
+        assert np.isfinite(upper - lower).all()
+        assert status["coverage"] == np.mean((lower <= y) & (y <= upper))
+        assert 18 <= status["delay"] <= 22
+        assert status["waiting"] == 3000 - columns.shape[1]
+        coverages.append(status["coverage"])
+    assert 0.87 < np.mean(coverages) < 0.93
+    assert min(coverages) > 0.82  # Errors this persistent move one draw's by about 3 points.
 
 
 def test_wild_targets_leave_the_scores_finite(store):
