@@ -65,3 +65,19 @@ def test_new_inputs_that_take_over_are_learned_in_a_few_thousand_rows(delays):
         return np.mean(old[-3000:] ** 2) / np.mean(new[-3000:] ** 2)
 
     assert np.median([ratio(seed) for seed in SEEDS]) < 1.75  # Without inflation, it is over 2.
+
+
+def hills(X, phase):
+    return np.sin(5 * X[:, 0] + phase) * np.cos(5 * X[:, 1] + 2 * phase)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("rows_to_change", [1, 20_000])
+def test_old_rows_do_not_hold_back_a_rough_surface_that_changes(seed, rows_to_change):
+    X = np.random.default_rng(seed).normal(size=(60_000, 2))
+    share = ((np.arange(len(X)) - 35_000) / rows_to_change).clip(0, 1)
+    y = X[:, 0] + (1 - share) * hills(X, 0) + share * hills(X, 1)
+    since = 45_000 if rows_to_change > 1 else 35_000
+    old, new = (Forest().run(X[t:55_000], y[t:55_000]) - y[t:55_000] for t in (0, since))
+    # If a row's age did not count, the ratio would be from 5 to 25.
+    assert np.mean(old[-5000:] ** 2) < 3 * np.mean(new[-5000:] ** 2)

@@ -138,7 +138,7 @@ def test_more_rows_go_on_lowering_the_error_on_a_rough_surface(seed):
     for part in slice(10_000), slice(10_000, 60_000):
         model.learn(X[part], y[part])
         errors.append(np.mean((model.predict(X[-2000:], delay=np.inf) - y[-2000:]) ** 2) / y.var())
-    assert errors[1] < min(errors[0] / 3, 0.15)
+    assert errors[1] < min(errors[0] / 3, 0.12)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -179,9 +179,22 @@ def test_wherever_it_is_saved_its_next_quarter_is_not_far_worse_than_the_mean(se
     assert max(ratios) < 5  # The worst are saved at the height of a burst.
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_neighbours_have_no_say_far_from_them_all(seed):
+    (X, y), model = rough(30_000, seed), Forest()
+    model.learn(X, y)
+    rows = np.vstack([X[:200] + 0.1, X[:200] + 400])
+    with pytest.warns(UserWarning, match="may be far off"):
+        found = model.predict(rows)
+    model._engine.state.memory.outcomes[:, memory.WEIGHT] = 0
+    near, far = abs(found - model.predict(rows)).reshape(2, -1)
+    assert near.mean() > 0.2
+    assert far.max() < 0.001
+
+
 @pytest.mark.slow
 def test_its_errors_on_the_long_and_the_ordered_public_streams(data_dir):
-    for measure, mean, worst in (long_ratios, 0.85, 1.25), (ordered_ratios, 1.06, 1.9):
+    for measure, mean, worst in (long_ratios, 0.85, 1.25), (ordered_ratios, 1.04, 1.5):
         ratios = [*measure(data_dir).values()]
         assert np.exp(np.log(ratios).mean()) < mean
         assert max(ratios) < worst

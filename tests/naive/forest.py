@@ -196,11 +196,13 @@ class Neighbours:
     def __init__(self, inputs, memory):
         self.memory, self.latest = memory, np.empty((0, inputs + 2))  # The latest comes first.
         self.relevance, self.factors = np.zeros(inputs), np.ones(1 + inputs)
-        self.mean_squares, self.bandwidth = np.zeros(1 + inputs), 0.025
+        self.mean_squares, self.bandwidth = np.zeros(2 + inputs), 0.025
+        self.horizon = 1e15
 
-    def estimates(self, rows, distances, guess, bandwidth=None):
-        targets, errors, weights, _ = rows[:, -4:].T
-        self.widening = 0.7 * min(distances, default=1000)
+    def estimates(self, rows, distances, guess, now, horizon, bandwidth=None):
+        targets, errors, weights, births = rows[:, -4:].T
+        weights = weights / (1 + ((now - births) / horizon) ** 2)
+        self.widening = 0.7 * min([*distances, 0.5])
         self.widened = bandwidth or self.bandwidth + self.widening
         closeness = 1 / (1 + distances / self.widened)
         wide, narrow = weights * closeness**4, weights * closeness**8
@@ -211,9 +213,11 @@ class Neighbours:
             ]
         )
 
-    def nearby(self, cell, key, guess, hidden=0):
-        rows = cell.rows[self.memory.rows - cell.rows[:, -1] >= hidden]
-        return self.estimates(rows, self.memory.distances(rows[:, :-4], key), guess)
+    def nearby(self, cell, key, guess, delay, hidden=0):
+        now = self.memory.rows - hidden
+        rows = cell.rows[cell.rows[:, -1] <= now]
+        distances = self.memory.distances(rows[:, :-4], key)
+        return self.estimates(rows, distances, guess, now, self.horizon + delay)
 
     def latest_error(self, key, ages, delay=0):
         closeness = 1 / (1 + self.memory.distances(self.latest[:, :-2], key) / 0.4)
@@ -228,18 +232,24 @@ class Neighbours:
         distances = self.memory.distances(cell.rows[:, :-4], key)
         parts = ((cell.rows[:, :-4] - key) * stretches / 2**16) ** 2 / DISTANCE_UNIT
         changes = [distances, *(parts - np.outer(distances, (stretches / 32767) ** 2)).T]
+        now, nudge = self.memory.rows - 1, 1j * STEP
         nudged = [
-            self.estimates(cell.rows, distances + 1j * STEP * change, guess, bandwidth)
-            for change in changes
+            self.estimates(cell.rows, distances + nudge * each, guess, now, self.horizon, bandwidth)
+            for each in changes
         ]
-        slopes = error * np.imag(nudged) @ [0.25, 0.75] / (4 * STEP)
+        longer = self.estimates(cell.rows, distances, guess, now, self.horizon * (1 + nudge))
+        slopes = np.r_[np.imag(nudged) @ [0.25, 0.75] / 4, np.imag(longer) @ [0.25, 1.5] / 2]
+        slopes *= error / STEP
         self.mean_squares += 0.01 * (slopes**2 - self.mean_squares) + 1e-30
-        halves = 0.008 * (slopes / np.sqrt(self.mean_squares)).clip(-3, 3)
-        self.factors = (self.factors * (1 + halves) / (1 - halves)).clip(0.01, 100)
+        halves = np.r_[[0.008] * len(changes), 0.02]
+        halves *= (slopes / np.sqrt(self.mean_squares)).clip(-3, 3)
+        *factors, horizon = np.r_[self.factors, self.horizon] * (1 + halves) / (1 - halves)
+        self.factors = np.clip(factors, 0.01, 100)
         self.factors[0] = max(self.factors[0], 1)
+        self.horizon = max(min(horizon, 4 * self.memory.rows), 100) + 1
 
-    def update_metric(self):
-        weights = (self.relevance + 1e-9) * self.factors[1:]
+    def update_metric(self, noise):
+        weights = (self.relevance + 0.6 * noise / len(self.factors)) * self.factors[1:]
         self.memory.stretches = np.trunc(32767 * np.sqrt(weights / weights.sum()))
         self.bandwidth = 0.025 / self.factors[0]
 
@@ -329,7 +339,7 @@ class NaiveForest:
         self.near, self.trend = Neighbours(inputs, self.memory), np.zeros(33)
         starts = ([0.15 + 0.06 * min(k, 4), 0, 0, 0.25] for k in range(10))
         self.blends = [Blend(0, 0.03), *(Blend(start, 0.009) for start in starts)]
-        self.unit, self.calibrator = 1.0, NaiveCalibrator(inputs + 1)
+        self.bias, self.unit, self.calibrator = 0.0, 1.0, NaiveCalibrator(inputs + 1)
         self.copies = [{"age": 0, "life": 0} for _ in range(3)]
 
     def uniform(self):
@@ -354,13 +364,18 @@ class NaiveForest:
         cell = self.memory.nearest(key, self.memory.cells)
         difference = self.replayed.guess(x) + self.level() - guess if self.delays else 0
         latest = self.near.latest_error(key, delay + 1, delay)
-        return key, cell, guess, np.r_[difference, self.near.nearby(cell, key, guess), latest]
+        return (
+            key,
+            cell,
+            guess,
+            np.r_[difference, self.near.nearby(cell, key, guess, delay), latest],
+        )
 
     def step(self, x, y, weight):
         online, memory, near, noise = self.online, self.memory, self.near, self.online.mixer.noise
         key, cell, guess, blended = self.look(x)
         own = guess + online.mixer.weights[1:3] @ blended[2:]
-        prediction, limit = own + self.blends[0].weights @ blended, 10 * np.sqrt(noise)
+        prediction, limit = own + self.bias + self.blends[0].weights @ blended, 10 * np.sqrt(noise)
         error = np.clip(y - guess, -limit, limit)
         near.latest, memory.rows = (
             np.vstack([[*key, error, weight], near.latest[:15]]),
@@ -374,11 +389,12 @@ class NaiveForest:
         memory.add(cell, [*key, y, error, weight])
         self.blends[0].learn(blended, y - prediction, weight, outlier, noise)
         online.learn(x, y, y - own, weight, [0, *blended[2:]], near.relevance)
-        stretches = memory.stretches
+        largest, stretches = 0.1 * np.sqrt(online.mixer.noise), memory.stretches
+        self.bias = np.clip(self.bias + 0.0003 * weight * (y - prediction), -largest, largest)
         if self.delays:
             self.replay()
         if online.rows % 64 == 0 or online.rows == 1:
-            near.update_metric()
+            near.update_metric(online.trees[0].noise)
         if self.delays:
             root = min(np.sqrt(abs(y - prediction)), 10 * self.unit)
             self.unit += 3 / (memory.rows + 3) * (root - self.unit)
@@ -397,7 +413,7 @@ class NaiveForest:
             x, shares = (key + np.sign(key) / 2) / 2000, self.knot_shares(birth)
             y -= shares @ self.trend
             error = y - self.replayed.guess(x)
-            self.trend += 0.005 * weight * error * shares
+            self.trend += 0.01 * weight * error * shares
             self.replayed.learn(x, y, error, weight, [0] * 3, 0.0)
 
     def test_copies(self, x, y, weight, key, cell):
@@ -408,7 +424,7 @@ class NaiveForest:
             age = frozen["age"]
             if age >= first and chance * age < rate:
                 guess = frozen["online"].guess(x)
-                nearby = self.near.nearby(cell, key, guess, hidden=age + 1)
+                nearby = self.near.nearby(cell, key, guess, age, hidden=age + 1)
                 difference = frozen["replayed"].guess(x) + frozen["level"] - guess
                 blended = np.r_[difference, nearby, self.near.latest_error(key, 0, age)]
                 lasting = guess + self.online.mixer.weights[1] * nearby[1]

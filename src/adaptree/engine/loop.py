@@ -163,7 +163,8 @@ def make_kernel(
             centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
             lowest = lower_bound(history, loop.lowest, loop.infers_floor)
             margin = MARGIN * std * math.sqrt(errors.square)
-            answer = limit_to_targets(history, centre + std * delay_adjusted, errors.size, margin)
+            answer = centre + std * delay_adjusted
+            answer = limit_to_targets(history, answer, errors.size, margin, delay)
             answer = min(max(answer, lowest), loop.highest)
             predictions[row], delay_adjusted = answer, (answer - centre) * inverse_std
             for place in range(len(levels)):

@@ -63,11 +63,12 @@ def lower_bound(history: History, given: float, inferred: bool) -> float:
 
 @step
 def limit_to_targets(
-    history: History, prediction: float, error_size: float, margin: float
+    history: History, prediction: float, error_size: float, margin: float, delay: float
 ) -> float:
     """`error_size` is in standard deviations, and `margin` is as in `_overshoot`."""
-    if history.validation_rows:
-        prediction = history.level + history.model_weight * (prediction - history.level)
+    if history.validation_rows:  # The last three targets say little about a row far ahead.
+        shrinkage = (1 - history.model_weight) / (1 + delay / VALIDATION_ROWS)
+        prediction = (1 - shrinkage) * prediction + shrinkage * history.level
     overshoot = _overshoot(history, prediction, margin)
     if overshoot:
         side = int(overshoot > 0)

@@ -146,6 +146,14 @@ def correct_blend(bin: Bin, inputs: np.ndarray, error: float, noise: float, outl
 
 
 @step
+def inflate_blend(bin: Bin, factor: float) -> None:
+    """Multiply each variance by the factor, up to the prior."""
+    for j in range(STRIDE):
+        variance = bin.covariance[j, j]
+        bin.covariance[j, j] = max(min(factor * variance, BLEND_PRIOR), variance)
+
+
+@step
 def _bin_at(delay: float) -> int:
     return min(int(position_of(delay) + 1.5), BINS - 1)
 

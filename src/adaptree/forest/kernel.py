@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adaptree.engine.effects import hide_recent
-from adaptree.engine.loop import Hooks, make_kernel
+from adaptree.engine.loop import NEGLIGIBLE, Hooks, make_kernel
 from adaptree.engine.residuals import effect_weight
 from adaptree.engine.stream import Loop
-from adaptree.forest.changes import CUSUM, cusum_detects_change, inflate_variances
+from adaptree.forest.changes import CUSUM, INFLATION, cusum_detects_change, inflate_variances
 from adaptree.forest.delays import (
     DIFFERENCE,
     ERRORS,
@@ -18,6 +18,7 @@ from adaptree.forest.delays import (
     Delays,
     blend_at,
     correct_blend,
+    inflate_blend,
     new_delays,
     quantile_at,
     record_error,
@@ -42,6 +43,7 @@ from adaptree.forest.members import (
     Members,
     freeze,
     learn,
+    moved_bias,
     new_members,
     outlier_limit,
     predict_members,
@@ -63,6 +65,7 @@ from adaptree.forest.neighbours import (
     NO_CELL,
     Neighbours,
     find_cell,
+    follow_horizon,
     is_worth_searching,
     latest_error,
     learn_metric,
@@ -93,7 +96,6 @@ from adaptree.simd.lanes import aligned_zeros, load
 from adaptree.simd.vectors import STRIDE, clamp, padded
 
 LARGEST_KEPT_ERROR = 10.0  # In root mean square errors: a fault must not spoil its neighbours.
-LIGHTEST = 1e-9  # Lighter weights would overflow float32, and teach nothing anyway.
 LARGEST_STD_GROWTH = 4.0  # A copy from when the target varied this much less says nothing of today.
 UNIT_RATE = 0.002
 FARTHEST = 1e3  # Standard deviations at which a target is cut off for a frozen copy.
@@ -107,6 +109,7 @@ class ForestState(NamedTuple):
     frozen: Frozen
     delays: Delays
     cusum: np.ndarray
+    bias: np.ndarray  # One number: the intercept of the whole answer at delay 0.
     unit: np.ndarray  # One number: the typical root of the error at delay 0.
     late: bool  # Whether it prepares for delays. If not, it has only the online member.
 
@@ -116,7 +119,7 @@ class ForestState(NamedTuple):
 
     def saved(self) -> dict[str, Any]:
         online = self.members.saved() | {"memory": self.memory, "neighbours": self.neighbours}
-        online |= {"relative": self.relative, "watch": self.cusum}
+        online |= {"relative": self.relative, "watch": self.cusum, "bias": self.bias}
         late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
         return online | (late if self.late else {"delays.bins": self.delays.bins})
 
@@ -135,6 +138,7 @@ def new_state(
         frozen=new_frozen(len(x), late),
         delays=new_delays(len(x), late),
         cusum=np.zeros(1, CUSUM),
+        bias=np.zeros(1),
         unit=np.ones(1),
         late=late,
         blended=aligned_zeros((STRIDE + 2,)),
@@ -155,7 +159,7 @@ def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
     blended[TARGETS] = blended[ERRORS] = 0.0
     if near.search[0].cell != NO_CELL:
         measure_cell(near, memory)
-        blended[TARGETS], blended[ERRORS] = nearby_errors(near, memory, guess, 0.0)
+        blended[TARGETS], blended[ERRORS] = nearby_errors(near, memory, guess, 0.0, 0.0)
     blended[LATEST_ERRORS] = latest_error(near, rows, 0.0, 0.0)
     # The targets' estimate is left to the blend. It cancels the guess, which could then run wild.
     for j in range(ERRORS, STRIDE):
@@ -163,7 +167,8 @@ def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
         prediction += members.mixer.weights[ONLINE, j - 1] * blended[j]
     blended[STRIDE] = prediction
     blended[DIFFERENCE] = replayed_guess(members, memory) - guess if state.late else 0.0
-    blended[STRIDE + 1] = prediction + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
+    amendment = state.bias[0] + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
+    blended[STRIDE + 1] = prediction + amendment
     return blended[STRIDE + 1]
 
 
@@ -171,13 +176,15 @@ def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
 def update(
     state: ForestState, x: np.ndarray, target: float, prediction: float, weight: float
 ) -> None:
-    if weight < LIGHTEST:
+    if weight <= NEGLIGIBLE:  # It would teach nothing, and could overflow float32.
         return
     members, memory, near, blended = state.members, state.memory, state.neighbours, state.blended
     counts, guess = members.counts[ONLINE], members.outputs[ONLINE].guess
     slots, noise, error = counts.slots, members.mixer.noise[ONLINE], target - prediction
-    if cusum_detects_change(state.cusum[0], prediction, error, noise):
+    has_changed = cusum_detects_change(state.cusum[0], prediction, error, noise)
+    if has_changed:
         inflate_variances(members)
+        inflate_blend(state.delays.bins[0], INFLATION)
     limit = LARGEST_KEPT_ERROR * math.sqrt(noise)
     # What the effects explain must not be explained again by the neighbours.
     unexplained = target - (prediction - blended[STRIDE + 1])
@@ -198,12 +205,13 @@ def update(
             )
         if not memory.progress[0].is_target_changed:
             add_row(memory, int(cell), target, remembered, weight)
+    follow_horizon(near, has_changed)
     correct_blend(state.delays.bins[0], blended, error, noise / weight, outlier * weight)
     learn(members, ONLINE, x, target, unexplained - blended[STRIDE], weight, near.relevance)
     for _ in range(int(replay_rate(memory) + uniform(memory)) if state.late else 0):
         replay_row(members, memory, state.x, near.relevance)
     if counts.rows % MAINTENANCE_ROWS == 0 or counts.slots > slots:
-        update_metric(near, memory.stretches, members.slots)
+        update_metric(near, memory.stretches, members.slots, members.ensemble.noise[ONLINE, 0, 0])
 
 
 @step
@@ -225,13 +233,13 @@ def _lasting(members: Members, member: int, blended: np.ndarray) -> float:
 
 
 @step
-def _estimate(state: ForestState, guess: float, hidden: float) -> None:
+def _estimate(state: ForestState, guess: float, delay: float, hidden: float) -> None:
     """For a delay, at which the neighbours may help even if they do not at once."""
     near, memory, blended = state.neighbours, state.memory, state.blended
     if near.search[0].cell == NO_CELL:
         find_cell(near, memory)
         measure_cell(near, memory)
-    blended[TARGETS], blended[ERRORS] = nearby_errors(near, memory, guess, hidden)
+    blended[TARGETS], blended[ERRORS] = nearby_errors(near, memory, guess, delay, hidden)
 
 
 @rare_step
@@ -239,8 +247,7 @@ def predict_late(state: ForestState, prediction: float, delay: float) -> float:
     if not state.late:
         return prediction
     members, blended = state.members, state.blended
-    if state.neighbours.search[0].cell == NO_CELL:
-        _estimate(state, members.outputs[ONLINE].guess, 0.0)
+    _estimate(state, members.outputs[ONLINE].guess, delay, 0.0)
     blended[LATEST_ERRORS] = latest_error(
         state.neighbours, members.counts[ONLINE].rows, delay, delay
     )
@@ -263,6 +270,7 @@ def after_update(
 ) -> None:
     """Test the frozen copies on the row that was just learned, and renew those that are due."""
     memory, frozen, guess, scales = state.memory, state.frozen, loop.guess[0], loop.scales[0]
+    state.bias[0] = moved_bias(state.bias[0], error, weight, state.members.mixer.noise[ONLINE])
     if state.relative.outputs[0].is_running:
         others = scales.centre[0] + scales.std[0] * (guess.own + guess.added)
         learn_relative(state.relative, loop.raw, truth, plausible, others, scales.std[0], weight)
@@ -309,7 +317,7 @@ def _test_copy(
     predict_members(members, first, first + LEARNERS, x)
     guess = members.outputs[first].guess
     blended[DIFFERENCE] = clock.gain * members.outputs[first + REPLAYED].guess + clock.level - guess
-    _estimate(state, guess, clock.age + 1)
+    _estimate(state, guess, clock.age, clock.age + 1)
     blended[LATEST_ERRORS] = latest_error(near, members.counts[ONLINE].rows, -1.0, clock.age)
     loop.novelty[0] = novelty(near)
     target = clamp((unexplained - frames[copy, CENTRE, 0]) * inverse_std, FARTHEST)

@@ -186,13 +186,11 @@ def learn(
             pace = min(rate / chance, 1.0) if member == ONLINE else 0.0
             _update_trees(members, member, relevance, target, weight / chance, outlier, pace)
         counts.updates, counts.passed = counts.updates + 1, 0
-    bias = members.biases[member] + BIAS_RATE * min(weight, 10.0) * error
-    members.biases[member] = clamp(bias, LARGEST_BIAS * math.sqrt(members.mixer.noise[member]))
+    noise = members.mixer.noise[member]
+    members.biases[member] = moved_bias(members.biases[member], error, weight, noise)
     # Only now: a row that raised the noise before it was learned would count for less the larger
     # its error, and skewed targets would be predicted too low.
-    members.outliers[member] = follow_outliers(
-        members.outliers[member], error, members.mixer.noise[member]
-    )
+    members.outliers[member] = follow_outliers(members.outliers[member], error, noise)
     follow_noise(members.linear, member, target - outputs.linear, rate, outlier)
     follow_noise(members.mixer, member, error, rate, outlier)
     if taken:
@@ -210,6 +208,11 @@ def learn(
         own = members.ensemble.outputs.shape[1]
         for bundle in range(member * own, (member + 1) * own):
             bound_covariances(members.trees, bundle, counts.slots)
+
+
+@step
+def moved_bias(bias: float, error: float, weight: float, noise: float) -> float:
+    return clamp(bias + BIAS_RATE * min(weight, 10.0) * error, LARGEST_BIAS * math.sqrt(noise))
 
 
 @step

@@ -32,7 +32,7 @@ class Forest(Model):
         scale: Whether to standardise inputs and target. Without it, do so yourself.
         bounds: The lowest and the highest that the target can be. Either may be None.
 
-    >>> X = np.random.default_rng(0).uniform(0, 100, size=(2000, 2))
+    >>> X = np.random.default_rng(0).uniform(0, 100, size=(5000, 2))
     >>> model = Forest()
     >>> model.learn(X, np.hypot(X[:, 0], X[:, 1]))
     >>> round(model.predict_one([30, 40]))

@@ -3,6 +3,7 @@
 A row's closeness is 1 / (1 + distance^2 / bandwidth). The distance counts each input by the mean
 square of the trees' slope in it, times a factor. The factors and the bandwidth are learned by
 gradient steps on the Forest's error, and the bandwidth is wider where even the nearest row is far.
+A row also counts for 1 / (1 + (age / horizon)^2), and the horizon is learned in the same way.
 
 References
     Nadaraya (1964), On estimating regression, Theory of Probability and its Applications 9(1).
@@ -45,14 +46,18 @@ from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes, padded, unsigned
 
 LATEST, HALF_AGE = PAGE // 2, 3.0
 FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on many processors.
-LEAST_RELEVANCE = 1e-9
+UNEXPLAINED_SHARE = 0.6  # Of the trees' noise, which any input may yet explain. All share it.
 # Imagined rows with no error, which draw each estimate to 0 where little is near.
 WIDE_PSEUDO_COUNT, NARROW_PSEUDO_COUNT, LATEST_PSEUDO_COUNT = 0.01, 0.003, 0.08
 FIRST_BANDWIDTH, LATEST_BANDWIDTH = 0.025, 0.4  # In variances.
-WIDENING = 0.7  # The bandwidth grows by this times the nearest row's squared distance.
+# The bandwidth grows by the first times the nearest row's squared distance, up to the second. Past
+# that the rows say nothing, and the trees extrapolate alone.
+WIDENING, LONGEST_REACH = 0.7, 0.5
 METRIC_RATE, METRIC_FADE, LARGEST_STEP = 0.008, 0.01, 3.0
 # Few rows may show nothing of a fine surface. A metric that had given up could never find it later.
 INPUT_FACTORS, BANDWIDTH_FACTORS = (0.01, 100.0), (1.0, 1e4)
+# The horizon grows by 1 with each row. It is at most so many times the rows, for the same reason.
+HORIZON_RATE, SHORTEST_HORIZON, LONGEST_HORIZON = 0.02, 100.0, 4.0
 # Below this contribution, one row in so many is looked up. The number is prime, to avoid cycles.
 LEAST_CONTRIBUTION, CONTRIBUTION_RATE, SEARCH_INTERVAL = 0.005, 0.005, 11
 NO_CELL = -1.0
@@ -67,6 +72,7 @@ SETTINGS = np.dtype(
     + [(name, np.float64) for name in ("wide_pseudo_count", "narrow_pseudo_count")]
 )
 METRIC = np.dtype([(name, np.float64) for name in ("factor", "mean_square")])
+HORIZON = np.dtype([(name, np.float64) for name in ("rows", "mean_square")])
 # `wide` and `narrow` are the sums of the weights, and `remoteness` the widening's share.
 SEARCH = np.dtype([(n, np.float64) for n in ("cell", "sharpness", "wide", "narrow", "remoteness")])
 
@@ -76,6 +82,7 @@ class Neighbours(NamedTuple):
     latest: np.ndarray  # By error or weight, and row of the ring.
     relevance: np.ndarray  # By slot, less 1.
     metric: np.ndarray  # By place in x. The factor at 0 divides the bandwidth.
+    horizon: np.ndarray
     settings: np.ndarray
     contribution: np.ndarray  # One number: the recent square of what they add, over the noise.
 
@@ -91,6 +98,7 @@ class Neighbours(NamedTuple):
             "latest": self.latest,
             "relevance": self.relevance,
             "metric": self.metric,
+            "horizon": self.horizon,
             "settings": self.settings,
             "contribution": self.contribution,
         }
@@ -104,6 +112,7 @@ def new_neighbours(inputs: int) -> Neighbours:
         latest=aligned_zeros((2, LATEST), np.float32),
         relevance=np.zeros(inputs),
         metric=metric,
+        horizon=np.array([(1e15, 0)], HORIZON),
         settings=np.ones(1, SETTINGS),
         contribution=np.ones(1),
         values=aligned_zeros((padded(inputs + 1) + STRIDE,)),
@@ -159,21 +168,26 @@ def _closeness(distances: Vector, sharpness: float) -> Vector:
     return 1.0 / minimum(1.0 + sharpness * distances, FARTHEST)
 
 
+@step
+def _recency(age: Vector, horizon: float) -> Vector:
+    share = age * (1 / horizon)
+    return 1.0 / (1.0 + share * share)
+
+
 @rare_step
 def nearby_errors(
-    near: Neighbours, memory: Memory, guess: float, hidden: float
+    near: Neighbours, memory: Memory, guess: float, delay: float, hidden: float
 ) -> tuple[float, float]:
-    """Two estimates of the error of `guess`, as if the last `hidden` rows had not come.
+    """Two estimates of the error of `guess` at a delay, as if the last `hidden` rows had not come.
 
     The first is from the neighbours' targets, and the second from the nearest ones' errors.
     """
     found, settings, outcomes = near.search[0], near.settings[0], memory.outcomes
-    cell, nearest = int(found.cell), broadcast(np.float32(DISTANCE_UNIT * FARTHEST))
+    cell, nearest = int(found.cell), broadcast(np.float32(DISTANCE_UNIT * LONGEST_REACH))
+    horizon = near.horizon[0].rows + delay  # From far ahead, the recent rows are old too.
     for row in range(0, CELL_ROWS, LANES):
-        weights = load(outcomes, (cell, WEIGHT, row))
-        if hidden:
-            is_known = ages(memory.births, (cell, row), memory.progress[0].rows) >= hidden
-            weights = where(is_known, weights, 0.0)
+        age = ages(memory.births, (cell, row), memory.progress[0].rows) - hidden
+        weights = where(age >= 0, load(outcomes, (cell, WEIGHT, row)) * _recency(age, horizon), 0.0)
         store(near.closeness, row, weights)
         nearest = minimum(where(weights > 0, load(near.distances, row), math.inf), nearest)
     widening = settings.widening * least(nearest)
@@ -230,7 +244,7 @@ def note_latest(near: Neighbours, key: np.ndarray, rows: int, error: float, weig
 def learn_metric(
     near: Neighbours, memory: Memory, target: float, narrow_error: float, error: float
 ) -> None:
-    """A step of RMSprop on the factors' logarithms, given the last row's two estimates."""
+    """Move the factors and the horizon, given the two estimates for the row just counted."""
     found, settings, slopes, metric = near.search[0], near.settings[0], near.values, near.metric
     cell, inverse_gain, outcomes = (
         int(found.cell),
@@ -240,15 +254,20 @@ def learn_metric(
     target, narrow_error = to_memory(memory, target), narrow_error * inverse_gain
     wide_scale = TARGETS_SHARE / (found.wide + settings.wide_pseudo_count)
     narrow_scale = 2 * (1 - TARGETS_SHARE) / (found.narrow + settings.narrow_pseudo_count)
-    pulls, overall = near.closeness, broadcast(np.float32(0))
+    pulls, horizon, rows = near.closeness, near.horizon[0], memory.progress[0].rows
+    overall = ageing = broadcast(np.float32(0))
     for row in range(0, CELL_ROWS, LANES):
         closeness = load(near.closeness, row)
         fourth = (closeness * closeness) * (closeness * closeness)
         pull = wide_scale * (target - load(outcomes, (cell, TARGET, row)))
         pull += narrow_scale * fourth * (narrow_error - load(outcomes, (cell, ERROR, row)))
-        pull *= load(outcomes, (cell, WEIGHT, row)) * fourth * closeness
-        store(pulls, row, pull)
-        overall += pull * load(near.distances, row)
+        recency = _recency(ages(memory.births, (cell, row), rows - 1), horizon.rows)
+        pull *= load(outcomes, (cell, WEIGHT, row)) * fourth * recency
+        store(pulls, row, pull * closeness)
+        overall += pull * closeness * load(near.distances, row)
+        ageing += pull * (1.0 - recency)
+    moved = horizon.rows * _rmsprop(horizon, -error * total(ageing), HORIZON_RATE)
+    horizon.rows = max(min(moved, LONGEST_HORIZON * rows), SHORTEST_HORIZON)
     slopes[0] = total(overall)
     for j in range(0, len(memory.stretches), 2):
         evens = odds = broadcast(np.float32(0))
@@ -265,19 +284,34 @@ def learn_metric(
         if j:  # The stretches keep their sum of squares, so what one gains the others lose.
             share = (memory.stretches[j - 1] / STRETCH_UNIT) ** 2
             slope = share * (slope * (STRETCH_UNIT / 2**16) ** 2 - slopes[0])
-        slope *= error * found.sharpness
-        own.mean_square += METRIC_FADE * (slope * slope - own.mean_square) + 1e-30
-        half = METRIC_RATE * clamp(slope / math.sqrt(own.mean_square), LARGEST_STEP)
+        moved = own.factor * _rmsprop(own, slope * error * found.sharpness, METRIC_RATE)
         lowest, highest = INPUT_FACTORS if j else BANDWIDTH_FACTORS
-        own.factor = min(max(own.factor * (1 + half) / (1 - half), lowest), highest)
+        own.factor = min(max(moved, lowest), highest)
+
+
+@step
+def _rmsprop(parameter: Any, slope: float, rate: float) -> float:
+    """The factor by which a step up this slope in its logarithm moves a parameter."""
+    parameter.mean_square += METRIC_FADE * (slope * slope - parameter.mean_square) + 1e-30
+    half = rate * clamp(slope / math.sqrt(parameter.mean_square), LARGEST_STEP)
+    return (1 + half) / (1 - half)
+
+
+@step
+def follow_horizon(near: Neighbours, has_changed: bool) -> None:
+    """After a change old rows mislead, and the neighbours may have become worth a search."""
+    near.horizon[0].rows += 1
+    if has_changed:
+        near.horizon[0].rows, near.contribution[0] = SHORTEST_HORIZON, 1.0
 
 
 @rare_step
-def update_metric(near: Neighbours, stretches: np.ndarray, slots: np.ndarray) -> None:
-    """Bring the stretches and the settings up to date. A constant input has no stretch."""
+def update_metric(near: Neighbours, stretches: np.ndarray, slots: np.ndarray, noise: float) -> None:
+    """Bring the stretches and the settings up to date. `noise` is that of the first tree."""
     weights, summed, settings = near.values, 1e-300, near.settings[0]
+    floor = UNEXPLAINED_SHARE * noise / len(slots)
     for j in range(1, len(slots)):
-        relevance = near.relevance[slots[j] - 1] + LEAST_RELEVANCE if slots[j] else 0.0
+        relevance = near.relevance[slots[j] - 1] + floor if slots[j] else 0.0
         weights[j] = relevance * near.metric[j].factor
         summed += weights[j]
     for j in range(1, len(slots)):

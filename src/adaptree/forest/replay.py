@@ -34,7 +34,7 @@ from adaptree.simd.lanes import item
 # sure of its few rows.
 MOST_DRAWS, FEWEST_DRAWS, DRAW_DECAY_ROWS = 2.0, 0.0625, 7_000.0
 RECENT_DRAWS = 3  # Half of the rows that are replayed are the youngest of so many.
-TREND_RATE = 0.005
+TREND_RATE = 0.01
 
 
 @step
