@@ -1,6 +1,5 @@
-"""The intervals' score and coverage beside two peers, and probabilities beside River's."""
+"""The intervals' score and coverage beside LightGBM's, and probabilities beside River's."""
 
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import numpy as np
 import adaptree
 from benchmarks.common import NO_DATA, Stream, geometric_mean, load_streams, print_table
 
-ONDIL_SECONDS = 120  # It can stall on a stream, which then has no score.
 FIRST, GROWTH, LEVELS = 500, 1.1, (0.05, 0.95)
 CLASSIFIED_ROWS = 5000  # River's forest takes milliseconds for each.
 
@@ -29,10 +27,10 @@ def interval_scores(y: np.ndarray, *answers: np.ndarray) -> IntervalScores:
     return IntervalScores(score, np.mean(misses == 0), min(part.mean() for part in fifths))
 
 
-def blocks(rows: int, longest: int | None = None) -> list[slice]:
+def blocks(rows: int) -> list[slice]:
     starts = [FIRST]
     while starts[-1] < rows:
-        starts.append(min(int(starts[-1] * GROWTH), starts[-1] + (longest or rows)))
+        starts.append(int(starts[-1] * GROWTH))
     return list(map(slice, starts, starts[1:]))
 
 
@@ -48,42 +46,16 @@ def lightgbm(X: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.sort(bounds, axis=0)
 
 
-def ondil(X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """A normal distribution whose mean and log scale are linear, updated every 100 rows."""
-    from ondil.distributions import Normal
-    from ondil.estimators import OnlineDistributionalRegression
-
-    X, scale = X[:, X[:FIRST].std(axis=0) > 0], y[:FIRST].std()
-    equation, y = {0: "all", 1: "all"}, y / scale
-    deadline = time.monotonic() + ONDIL_SECONDS
-    model = OnlineDistributionalRegression(distribution=Normal(), equation=equation)
-    model.fit(X[:FIRST], y[:FIRST])
-    bounds = np.zeros((2, len(y)))
-    for block in blocks(len(y), 100):
-        bounds[:, block] = scale * model.predict_quantile(X[block], np.array(LEVELS)).T
-        model.update(X[block], y[block])
-        if time.monotonic() > deadline:
-            raise TimeoutError
-    return bounds
-
-
 def by_stream(streams: dict[str, Stream]) -> None:
     table = []
     for name, (X, y) in streams.items():
         ours = interval_scores(y, *adaptree.Forest().run_interval(X, y))
         others = [interval_scores(y, *adaptree.DAT().run_interval(X, y)).score]
-        for peer in lightgbm, ondil:
-            try:
-                others.append(interval_scores(y, y, *peer(X, y)).score)
-            except (ValueError, ArithmeticError, TimeoutError, np.linalg.LinAlgError):
-                others.append(np.nan)
+        others.append(interval_scores(y, y, *lightgbm(X, y)).score)
         table.append([name, 100 * ours.covered, 100 * ours.worst_fifth, ours.score, *others])
     scores = np.array([row[3:] for row in table])
     table.append(["Geometric mean", "", "", *map(geometric_mean, scores.T)])
-    table.append(
-        ["Median over the Forest's", "", "", *np.nanmedian(scores / scores[:, :1], axis=0)]
-    )
-    header = ["Stream", "Covered, %", "In the worst fifth", "Forest", "DAT", "LightGBM", "ondil"]
+    header = ["Stream", "Covered, %", "In the worst fifth", "Forest", "DAT", "LightGBM"]
     print_table("The 90% interval score", header, table)
 
 

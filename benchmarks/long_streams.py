@@ -18,7 +18,7 @@ ORDERED = [
     *("tables/texas_house_prices", "series/california_births", "series/chicago_ridership"),
     *("series/pjm_comed_load", "series/victoria_demand"),
 ]
-# These were not looked at while the constants were chosen.
+# These were out of view while most constants were chosen. See docs/forest.md.
 HELD_OUT = {"kegg_directed", "arm", *(Path(name).name for name in ORDERED[1::3])}
 
 Stream = tuple[Any, np.ndarray]

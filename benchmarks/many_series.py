@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks import release
-from benchmarks.common import print_table
+from benchmarks.common import MANUAL, print_table
 
 KEYS, DAYS, HORIZON, ROUNDS = 600, 200, 14, 2
 AUTO_ETS = f"""
@@ -96,4 +96,7 @@ def main(data: Path | None, keys: int = KEYS) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keys", type=int, default=KEYS)
-    main(None, parser.parse_args().keys)
+    parser.add_argument("--write", action="store_true", help="put the table in the manual too")
+    arguments = parser.parse_args()
+    MANUAL.extend(release.ROOT.glob("docs/*.md") if arguments.write else ())
+    main(None, arguments.keys)

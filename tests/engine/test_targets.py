@@ -157,3 +157,17 @@ def test_a_ceiling_that_is_lifted_is_let_go():
     model = LinearFilter()
     model.learn(x[:, None], np.where(np.arange(8000) < 3000, np.minimum(x, 1.0), x))
     assert model.predict_one([6.0]) == pytest.approx(6, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("model", "fades"), [(Forest(), True), (Forest(delays=False), False), (DAT(), False)]
+)
+def test_only_a_model_that_measures_delays_lets_go_of_the_level_after_a_jump(model, fades):
+    random, model = np.random.default_rng(0), model.clone()
+    X = random.normal(size=(3020, 3))
+    model.learn(X, np.r_[X[:3000, 0], np.full(20, 50)] + 0.1 * random.normal(size=3020))
+    history = model._engine.loop.history[0]
+    history["model_weight"] = 0
+    assert history["validation_rows"]
+    assert model.predict(X[:50]) == pytest.approx(history["level"])
+    assert (np.ptp(model.predict(X[:50], delay=np.inf)) > 0.01) == fades

@@ -251,6 +251,6 @@ class Model(Inspection, Estimator):
         return self._prototypes.new_engine(columns, self._size, self._build)
 
     def _build(self, columns: Columns) -> Engine:
-        traits = self._long_tails, self._infers_floor, self._has_effects
+        traits = self._long_tails, self._infers_floor, self._has_effects, self.measures_delays
         loop = new_loop(columns.kinds, self.scale, self._fixed_rate, *traits, ends(self.bounds))
         return Engine(columns, self._kernel(), Pinned(Parts(loop, self._new_state(columns))))

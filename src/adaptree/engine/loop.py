@@ -51,7 +51,7 @@ RUNAWAY = 1e12  # Under a fixed rate, a prediction this many times the largest t
 FEEDBACK_LIMIT = 10.0  # A prediction that is fed back is cut off at this many largest targets.
 WEIGHT_RATE = 0.01
 HEAVIEST = 100.0  # One row counts for at most this many typical ones.
-NEGLIGIBLE = 1e-4  # A row that counts for less has no say in scales, categories or intervals.
+NEGLIGIBLE = 1e-4  # A lighter row has no say in scales, categories, intervals or a Forest.
 ROWS_AHEAD = 16  # The processor's own prefetching stops at the end of each page.
 CLIP_REVIEW_ROWS = 16
 SAMPLE_STEP = 61  # Rows between samples. It is prime, so that it avoids the data's own cycles.
@@ -163,8 +163,8 @@ def make_kernel(
             centre, std, inverse_std = scales.centre[0], scales.std[0], scales.inverse_std[0]
             lowest = lower_bound(history, loop.lowest, loop.infers_floor)
             margin = MARGIN * std * math.sqrt(errors.square)
-            answer = centre + std * delay_adjusted
-            answer = limit_to_targets(history, answer, errors.size, margin, delay)
+            answer, ahead = centre + std * delay_adjusted, delay if loop.measures_delays else 0.0
+            answer = limit_to_targets(history, answer, errors.size, margin, ahead)
             answer = min(max(answer, lowest), loop.highest)
             predictions[row], delay_adjusted = answer, (answer - centre) * inverse_std
             for place in range(len(levels)):

@@ -66,6 +66,7 @@ class Loop(NamedTuple):
     fixed_rate: bool
     long_tails: bool
     infers_floor: bool
+    measures_delays: bool
     lowest: float  # The bounds of the target.
     highest: float
 
@@ -93,6 +94,7 @@ def new_loop(
     long_tails: bool,
     infers_floor: bool,
     has_effects: bool,
+    measures_delays: bool,
     bounds: tuple[float, float],
 ) -> Loop:
     size = 1 + sum(len(PARTS[kind]) for kind in kinds)
@@ -126,6 +128,7 @@ def new_loop(
         fixed_rate=fixed_rate,
         long_tails=long_tails,
         infers_floor=infers_floor,
+        measures_delays=measures_delays,
         lowest=bounds[0],
         highest=bounds[1],
     )

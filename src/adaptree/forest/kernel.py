@@ -43,7 +43,7 @@ from adaptree.forest.members import (
     Members,
     freeze,
     learn,
-    moved_bias,
+    moved_intercept,
     new_members,
     outlier_limit,
     predict_members,
@@ -65,7 +65,7 @@ from adaptree.forest.neighbours import (
     NO_CELL,
     Neighbours,
     find_cell,
-    follow_horizon,
+    follow_stream,
     is_worth_searching,
     latest_error,
     learn_metric,
@@ -109,7 +109,7 @@ class ForestState(NamedTuple):
     frozen: Frozen
     delays: Delays
     cusum: np.ndarray
-    bias: np.ndarray  # One number: the intercept of the whole answer at delay 0.
+    intercept: np.ndarray  # One number: that of the whole answer at delay 0.
     unit: np.ndarray  # One number: the typical root of the error at delay 0.
     late: bool  # Whether it prepares for delays. If not, it has only the online member.
 
@@ -119,7 +119,7 @@ class ForestState(NamedTuple):
 
     def saved(self) -> dict[str, Any]:
         online = self.members.saved() | {"memory": self.memory, "neighbours": self.neighbours}
-        online |= {"relative": self.relative, "watch": self.cusum, "bias": self.bias}
+        online |= {"relative": self.relative, "watch": self.cusum, "bias": self.intercept}
         late = {"frozen": self.frozen, "delays": self.delays, "unit": self.unit}
         return online | (late if self.late else {"delays.bins": self.delays.bins})
 
@@ -138,7 +138,7 @@ def new_state(
         frozen=new_frozen(len(x), late),
         delays=new_delays(len(x), late),
         cusum=np.zeros(1, CUSUM),
-        bias=np.zeros(1),
+        intercept=np.zeros(1),
         unit=np.ones(1),
         late=late,
         blended=aligned_zeros((STRIDE + 2,)),
@@ -167,7 +167,7 @@ def predict(state: ForestState, x: np.ndarray, raw: np.ndarray) -> float:
         prediction += members.mixer.weights[ONLINE, j - 1] * blended[j]
     blended[STRIDE] = prediction
     blended[DIFFERENCE] = replayed_guess(members, memory) - guess if state.late else 0.0
-    amendment = state.bias[0] + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
+    amendment = state.intercept[0] + total(load(state.delays.bins[0].blend, 0) * load(blended, 0))
     blended[STRIDE + 1] = prediction + amendment
     return blended[STRIDE + 1]
 
@@ -205,7 +205,7 @@ def update(
             )
         if not memory.progress[0].is_target_changed:
             add_row(memory, int(cell), target, remembered, weight)
-    follow_horizon(near, has_changed)
+    follow_stream(near, has_changed)
     correct_blend(state.delays.bins[0], blended, error, noise / weight, outlier * weight)
     learn(members, ONLINE, x, target, unexplained - blended[STRIDE], weight, near.relevance)
     for _ in range(int(replay_rate(memory) + uniform(memory)) if state.late else 0):
@@ -270,7 +270,8 @@ def after_update(
 ) -> None:
     """Test the frozen copies on the row that was just learned, and renew those that are due."""
     memory, frozen, guess, scales = state.memory, state.frozen, loop.guess[0], loop.scales[0]
-    state.bias[0] = moved_bias(state.bias[0], error, weight, state.members.mixer.noise[ONLINE])
+    noise = state.members.mixer.noise[ONLINE]
+    state.intercept[0] = moved_intercept(state.intercept[0], error, weight, noise)
     if state.relative.outputs[0].is_running:
         others = scales.centre[0] + scales.std[0] * (guess.own + guess.added)
         learn_relative(state.relative, loop.raw, truth, plausible, others, scales.std[0], weight)

@@ -187,7 +187,7 @@ def learn(
             _update_trees(members, member, relevance, target, weight / chance, outlier, pace)
         counts.updates, counts.passed = counts.updates + 1, 0
     noise = members.mixer.noise[member]
-    members.biases[member] = moved_bias(members.biases[member], error, weight, noise)
+    members.biases[member] = moved_intercept(members.biases[member], error, weight, noise)
     # Only now: a row that raised the noise before it was learned would count for less the larger
     # its error, and skewed targets would be predicted too low.
     members.outliers[member] = follow_outliers(members.outliers[member], error, noise)
@@ -211,8 +211,8 @@ def learn(
 
 
 @step
-def moved_bias(bias: float, error: float, weight: float, noise: float) -> float:
-    return clamp(bias + BIAS_RATE * min(weight, 10.0) * error, LARGEST_BIAS * math.sqrt(noise))
+def moved_intercept(intercept: float, error: float, weight: float, noise: float) -> float:
+    return clamp(intercept + BIAS_RATE * min(weight, 10.0) * error, LARGEST_BIAS * math.sqrt(noise))
 
 
 @step

@@ -46,18 +46,20 @@ from adaptree.simd.vectors import STRIDE, clamp, clamp_lanes, padded, unsigned
 
 LATEST, HALF_AGE = PAGE // 2, 3.0
 FARTHEST = 1e3  # Keeps closeness^8 a normal float32: smaller ones are slow on many processors.
-UNEXPLAINED_SHARE = 0.6  # Of the trees' noise, which any input may yet explain. All share it.
+# Trees that explain little have slopes that are mere noise. So this share of a tree's squared error
+# is divided among the inputs, as a floor on their relevance.
+UNEXPLAINED_SHARE = 0.6
 # Imagined rows with no error, which draw each estimate to 0 where little is near.
 WIDE_PSEUDO_COUNT, NARROW_PSEUDO_COUNT, LATEST_PSEUDO_COUNT = 0.01, 0.003, 0.08
 FIRST_BANDWIDTH, LATEST_BANDWIDTH = 0.025, 0.4  # In variances.
-# The bandwidth grows by the first times the nearest row's squared distance, up to the second. Past
-# that the rows say nothing, and the trees extrapolate alone.
-WIDENING, LONGEST_REACH = 0.7, 0.5
+WIDENING = 0.7  # The bandwidth grows by this times the nearest row's squared distance,
+WIDEST_SQUARE = 0.5  # taken as at most this. Farther rows fade, and the trees extrapolate alone.
 METRIC_RATE, METRIC_FADE, LARGEST_STEP = 0.008, 0.01, 3.0
 # Few rows may show nothing of a fine surface. A metric that had given up could never find it later.
 INPUT_FACTORS, BANDWIDTH_FACTORS = (0.01, 100.0), (1.0, 1e4)
-# The horizon grows by 1 with each row. It is at most so many times the rows, for the same reason.
-HORIZON_RATE, SHORTEST_HORIZON, LONGEST_HORIZON = 0.02, 100.0, 4.0
+HORIZON_RATE, SHORTEST_HORIZON = 0.02, 100.0
+HORIZON_OVER_ROWS = 4.0  # The most: far past the oldest row, its gradient would vanish.
+NO_HORIZON = 1e15  # Until the first step, so that an older model predicts as it did.
 # Below this contribution, one row in so many is looked up. The number is prime, to avoid cycles.
 LEAST_CONTRIBUTION, CONTRIBUTION_RATE, SEARCH_INTERVAL = 0.005, 0.005, 11
 NO_CELL = -1.0
@@ -82,7 +84,7 @@ class Neighbours(NamedTuple):
     latest: np.ndarray  # By error or weight, and row of the ring.
     relevance: np.ndarray  # By slot, less 1.
     metric: np.ndarray  # By place in x. The factor at 0 divides the bandwidth.
-    horizon: np.ndarray
+    horizon: np.ndarray  # The age, in rows, at which a kept row counts half.
     settings: np.ndarray
     contribution: np.ndarray  # One number: the recent square of what they add, over the noise.
 
@@ -112,7 +114,7 @@ def new_neighbours(inputs: int) -> Neighbours:
         latest=aligned_zeros((2, LATEST), np.float32),
         relevance=np.zeros(inputs),
         metric=metric,
-        horizon=np.array([(1e15, 0)], HORIZON),
+        horizon=np.array([(NO_HORIZON, 0)], HORIZON),
         settings=np.ones(1, SETTINGS),
         contribution=np.ones(1),
         values=aligned_zeros((padded(inputs + 1) + STRIDE,)),
@@ -183,7 +185,7 @@ def nearby_errors(
     The first is from the neighbours' targets, and the second from the nearest ones' errors.
     """
     found, settings, outcomes = near.search[0], near.settings[0], memory.outcomes
-    cell, nearest = int(found.cell), broadcast(np.float32(DISTANCE_UNIT * LONGEST_REACH))
+    cell, nearest = int(found.cell), broadcast(np.float32(DISTANCE_UNIT * WIDEST_SQUARE))
     horizon = near.horizon[0].rows + delay  # From far ahead, the recent rows are old too.
     for row in range(0, CELL_ROWS, LANES):
         age = ages(memory.births, (cell, row), memory.progress[0].rows) - hidden
@@ -267,7 +269,7 @@ def learn_metric(
         overall += pull * closeness * load(near.distances, row)
         ageing += pull * (1.0 - recency)
     moved = horizon.rows * _rmsprop(horizon, -error * total(ageing), HORIZON_RATE)
-    horizon.rows = max(min(moved, LONGEST_HORIZON * rows), SHORTEST_HORIZON)
+    horizon.rows = max(min(moved, HORIZON_OVER_ROWS * rows), SHORTEST_HORIZON)
     slopes[0] = total(overall)
     for j in range(0, len(memory.stretches), 2):
         evens = odds = broadcast(np.float32(0))
@@ -298,8 +300,8 @@ def _rmsprop(parameter: Any, slope: float, rate: float) -> float:
 
 
 @step
-def follow_horizon(near: Neighbours, has_changed: bool) -> None:
-    """After a change old rows mislead, and the neighbours may have become worth a search."""
+def follow_stream(near: Neighbours, has_changed: bool) -> None:
+    """The horizon grows with each row. After a change it starts again, and so do the searches."""
     near.horizon[0].rows += 1
     if has_changed:
         near.horizon[0].rows, near.contribution[0] = SHORTEST_HORIZON, 1.0
