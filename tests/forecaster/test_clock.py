@@ -267,8 +267,11 @@ def test_local_month_starts_stored_in_utc_keep_their_months(new, zone, frequency
     assert forecaster.summary().gaps == 0
 
 
+LAST_FRIDAY = pd.offsets.LastWeekOfMonth(weekday=4)
+
+
 @pytest.mark.parametrize(
-    "frequency", ["SMS", "SME", "SMS-16", "BME", "BMS", "BQE", "BYE", "WOM-3WED", "LWOM-FRI", "2W"]
+    "frequency", ["SMS", "SME", "SMS-16", "BME", "BMS", "BQE", "BYE", "WOM-3WED", LAST_FRIDAY, "2W"]
 )
 def test_steps_that_keep_to_days_of_the_month(new, frequency):
     times, forecaster = pd.date_range("1990", periods=72, freq=frequency), new(12)

@@ -74,10 +74,10 @@ def hills(X, phase):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("rows_to_change", [1, 20_000])
 def test_old_rows_do_not_hold_back_a_rough_surface_that_changes(seed, rows_to_change):
-    X = np.random.default_rng(seed).normal(size=(60_000, 2))
+    X = (random := np.random.default_rng(seed)).normal(size=(55_000, 2))
     share = ((np.arange(len(X)) - 35_000) / rows_to_change).clip(0, 1)
-    y = X[:, 0] + (1 - share) * hills(X, 0) + share * hills(X, 1)
+    y = X[:, 0] + (1 - share) * hills(X, 0) + share * hills(X, 1) + 0.1 * random.normal(size=len(X))
     since = 45_000 if rows_to_change > 1 else 35_000
-    old, new = (Forest().run(X[t:55_000], y[t:55_000]) - y[t:55_000] for t in (0, since))
-    # If a row's age did not count, the ratio would be from 5 to 25.
-    assert np.mean(old[-5000:] ** 2) < 3 * np.mean(new[-5000:] ** 2)
+    old, new = (Forest().run(X[t:], y[t:]) - y[t:] for t in (0, since))
+    # If a row's age did not count, the ratio would be from 3 to 10.
+    assert np.mean(old[-5000:] ** 2) < 1.8 * np.mean(new[-5000:] ** 2)
