@@ -30,7 +30,7 @@ def measure() -> dict[str, float]:
         "Lagged(DAT)": (Lagged(DAT()), ROWS),
     }
     jobs = {name: lambda m=m, n=n: m.clone().run(X[:n], y[:n]) for name, (m, n) in models.items()}
-    rough = np.sin(20 * X[:, 0]) * np.cos(20 * X[:, 1]) + 0.1 * y
+    rough = np.sin(6 * X[:, 0]) * np.cos(6 * X[:, 1]) + 0.1 * y
     jobs["Forest, on a rough surface"] = lambda: Forest().run(X, rough)
     jobs["PerKey(DAT), 1,000 keys"] = lambda: PerKey(DAT(), threads=1).run(keys, X, y)
     keys = [row % 1000 for row in range(ROWS)]
