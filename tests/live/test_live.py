@@ -287,9 +287,9 @@ def test_scores_are_of_the_answers_given_and_intervals_hold(new, tmp_path):
         assert status["coverage"] == np.mean((lower <= y) & (y <= upper))
         assert 18 <= status["delay"] <= 22
         assert status["waiting"] == 3000 - columns.shape[1]
+        assert 0.85 < status["coverage"] < 0.95
         coverages.append(status["coverage"])
     assert 0.87 < np.mean(coverages) < 0.93
-    assert min(coverages) > 0.82  # Errors this persistent move one draw's by about 3 points.
 
 
 def test_wild_targets_leave_the_scores_finite(store):
